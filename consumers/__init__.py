@@ -1,0 +1,1 @@
+"""What watches a learner: the predictor, the monitor and the dashboard."""

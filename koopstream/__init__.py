@@ -1,0 +1,62 @@
+"""Learn a dynamical system while it runs.
+
+The names in `__all__` are the public interface; the modules beneath are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from koopstream.connection import Connection
+    from koopstream.errors import Refused, Rewind
+    from koopstream.keys import Keys
+    from koopstream.learning.dictionaries import RBF, Fourier, Linear, Polynomial
+    from koopstream.learning.estimator import RecursiveEDMD
+    from koopstream.learning.model import Forecast, Model
+    from koopstream.learning.modes import Mode
+    from koopstream.learning.settings import Settings
+    from koopstream.publisher import Publisher
+    from koopstream.subscriber import Subscriber
+
+__all__ = [
+    "RBF",
+    "Connection",
+    "Forecast",
+    "Fourier",
+    "Keys",
+    "Linear",
+    "Mode",
+    "Model",
+    "Polynomial",
+    "Publisher",
+    "RecursiveEDMD",
+    "Refused",
+    "Rewind",
+    "Settings",
+    "Subscriber",
+]
+
+# Loaded on first use: the commands import this package, and `--help` must not wait for numpy.
+_HOMES = {
+    "connection": ("Connection",),
+    "errors": ("Refused", "Rewind"),
+    "keys": ("Keys",),
+    "learning.dictionaries": ("RBF", "Fourier", "Linear", "Polynomial"),
+    "learning.estimator": ("RecursiveEDMD",),
+    "learning.model": ("Forecast", "Model"),
+    "learning.modes": ("Mode",),
+    "learning.settings": ("Settings",),
+    "publisher": ("Publisher",),
+    "subscriber": ("Subscriber",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"koopstream.{home}"), name)
+    raise AttributeError(f"module 'koopstream' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

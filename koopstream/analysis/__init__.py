@@ -1,0 +1,1 @@
+"""Scores, intervals and alarms, stepped by sample count."""

@@ -1,0 +1,1 @@
+"""What the commands share. Importing it loads click and nothing heavier, so that `--help` is quick."""

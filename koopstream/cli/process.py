@@ -1,0 +1,83 @@
+"""How a command behaves as a process: its log, its errors, its signals and its BLAS threads."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from koopstream.errors import MissingExtra
+from koopstream.text import printable
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return prefix + printable(record.getMessage())
+
+
+class _StandardError(logging.Handler):
+    """Looks `sys.stderr` up at each line, so that live displays can redirect it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            print(self.format(record), file=sys.stderr, flush=True)
+        except OSError:  # a closed terminal or a full disk under the log must not stop the role
+            return
+
+
+def log_to_standard_error() -> None:
+    """Show what the four packages log, one line a record."""
+    handler = _StandardError()
+    handler.setFormatter(_Formatter())
+    for package in ("koopstream", "producers", "pipeline", "consumers"):
+        logger = logging.getLogger(package)
+        logger.handlers = [handler]
+        logger.setLevel(logging.INFO)
+
+
+def use_one_blas_thread() -> None:
+    """Our matrices are small and our processes many: BLAS threads would only fight over the cores."""
+    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+        os.environ[name] = "1"  # for the libraries still to be loaded, here and in child processes
+    if "numpy" in sys.modules:
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    """Turn the errors that name a user's mistake into click's one-line form."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise  # click ends quietly when the reader of our output has gone
+    except OSError as error:
+        named = f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
+        raise click.ClickException(printable(named)) from error
+    except (ValueError, MissingExtra, MemoryError) as error:
+        raise click.ClickException(printable(str(error) or "out of memory")) from error
+
+
+def stop_on_signals() -> threading.Event:
+    """An event that SIGINT and SIGTERM set. A second signal interrupts whatever is still going on."""
+    stop = threading.Event()
+    signalled = False
+
+    def handle(*_: Any) -> None:
+        nonlocal signalled
+        if signalled:
+            raise KeyboardInterrupt
+        signalled = True
+        # The interrupted code may be inside `stop.wait`, holding the lock that `set` needs.
+        threading.Thread(target=stop.set).start()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+    return stop

@@ -1,0 +1,1 @@
+"""The mathematics: dictionaries, the update kernel, the estimator and its model."""

@@ -1,0 +1,1 @@
+"""Messages and delivery state machines: bytes in, events out; no socket, thread or clock."""

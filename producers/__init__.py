@@ -1,0 +1,1 @@
+"""Where samples come from: simulators, table readers and their commands."""

@@ -35,7 +35,9 @@ class _Root(click.Group):
             return super().invoke(ctx)
 
 
-@click.group("koopstream", cls=_Root, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    "koopstream", cls=_Root, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
 @click.version_option(package_name="koopstream")
 def main() -> None:
     """Learn a dynamical system while it runs. Start with: koopstream demo"""

@@ -1,0 +1,103 @@
+"""The one file format: an `.npz` without pickle. docs/format.md lists its members."""
+
+import io
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koopstream.learning.arrays import Array
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+class NewerFormat(ValueError):
+    """The file may be sound, but a later release wrote it."""
+
+
+@dataclass
+class Record:
+    """A model or a stream as plain data, for a file or a message."""
+
+    settings: dict[str, Any]
+    facts: dict[str, Any]  # what JSON can hold
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+
+def encode(record: Record) -> bytes:
+    members: dict[str, Any] = {
+        "format_version": np.array(FORMAT_VERSION),
+        "settings": np.array(json.dumps(record.settings)),
+        "facts": np.array(json.dumps(record.facts).encode()),
+        **{name: np.ascontiguousarray(array) for name, array in record.arrays.items()},
+    }
+    buffer = io.BytesIO()
+    np.savez(buffer, checksum=np.array(_checksum(members)), **members)
+    return buffer.getvalue()
+
+
+def write(path: PathLike, record: Record) -> None:
+    """Write to exactly `path`, whole or not at all."""
+    target = Path(path)
+    draft = target.parent / f".{target.name}.{os.urandom(4).hex()}.tmp"
+    try:
+        with draft.open("wb") as file:
+            file.write(encode(record))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(target)) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def read(path: PathLike) -> Record:
+    """The record in a file, checked against its checksum."""
+    content = Path(path).read_bytes()
+    with blaming(path):
+        if not content.startswith(b"PK"):
+            raise ValueError("it is not an .npz archive")
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                members = {name: archive[name] for name in archive.files}
+        except Exception as error:  # a damaged zip fails in many ways, from EOFError to NotImplementedError
+            raise ValueError(f"the archive is broken ({error})") from error
+        version = int(members["format_version"])
+        if version > FORMAT_VERSION:
+            raise NewerFormat(
+                f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}: upgrade"
+            )
+        if int(members.pop("checksum")) != _checksum(members):
+            raise ValueError("its checksum does not match")
+        del members["format_version"]
+        return Record(json.loads(members.pop("settings").item()), json.loads(members.pop("facts").item()), members)
+
+
+@contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """Report whatever is wrong with a file's content as one kind of error, with the file's name."""
+    try:
+        yield
+    except NewerFormat:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+        reason = f"it has no {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(f"{path} cannot be opened as a koopstream model: {reason}") from error
+
+
+def _checksum(members: Mapping[str, Any]) -> int:
+    """The zip's own CRCs cover each member, but not that all members are there, under their own names."""
+    total = 0
+    for name in sorted(members):
+        total = zlib.crc32(members[name].tobytes(), zlib.crc32(name.encode(), total))
+    return total

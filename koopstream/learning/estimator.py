@@ -1,0 +1,171 @@
+"""The bare method, for a user's own program."""
+
+import copy
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from koopstream.learning import archive
+from koopstream.learning.archive import PathLike
+from koopstream.learning.arrays import FLOAT, LARGEST, Array, finite
+from koopstream.learning.dictionaries import Custom, Dictionary
+from koopstream.learning.layout import Layout, default_names
+from koopstream.learning.model import Model, as_states
+from koopstream.learning.regression import Recursive
+from koopstream.learning.settings import Settings
+from koopstream.learning.stream import MOST_FEATURES, Stream
+
+Function = Callable[[Array], ArrayLike]
+
+
+class RecursiveEDMD:
+    """K = z φ⁻¹ after every pair, where φ = δI + Σ ψ(x)ψ(x)ᵀ and z = Σ ψ(y)ψ(x)ᵀ, so that K ψ(x) ≈ ψ(y).
+
+    `dictionary` is None (linear), a built-in dictionary or its name, or a function from one sample to its features.
+    Nothing is scaled. Sizes come from the first pair. A pair that is refused leaves the estimator as it was.
+
+    >>> estimator = RecursiveEDMD()
+    >>> estimator.update_many([[1, 0], [0, 1]], [[0.9, 0], [0, 0.5]])
+    >>> estimator.K.round(3).tolist()
+    [[0.9, 0.0], [0.0, 0.5]]
+    """
+
+    def __init__(
+        self,
+        dictionary: Dictionary | str | Function | None = None,
+        delta: float | Literal["auto"] = 1e-4,
+        forgetting: float = 1.0,
+    ) -> None:
+        self._custom = None
+        if callable(dictionary) and not isinstance(dictionary, Dictionary):
+            dictionary = self._custom = Custom(dictionary)
+        chosen = "linear" if dictionary is None else dictionary
+        self._settings = Settings(chosen, delta, forgetting=forgetting, raw=True)
+        self._stream: Stream | None = None
+        self._direct: Recursive | None = None  # where a sample is its own features, pairs go straight to it
+        self._shape: tuple[int, ...] | None = None
+
+    @property
+    def pairs(self) -> int:
+        return self._stream.pairs if self._stream else 0
+
+    @property
+    def K(self) -> Array:
+        """A copy of K, which later pairs do not change."""
+        return self._direct.solution()[1].copy() if self._direct else self.model().K.copy()
+
+    @property
+    def C(self) -> Array:
+        """The read-out, with C ψ(x) ≈ x."""
+        return self.model().C
+
+    def model(self) -> Model:
+        """The model as it stands, frozen. Taking it changes nothing."""
+        return self._started().model()
+
+    def update(self, x: ArrayLike, y: ArrayLike) -> None:
+        """Learn that the sample `y` follows the sample `x`."""
+        if (
+            self._direct is not None
+            and type(x) is type(y) is np.ndarray
+            and x.dtype is FLOAT is y.dtype
+            and x.shape == self._shape == y.shape
+            and x.flags.carray
+            and y.flags.carray
+            and self._direct.add_one(x, y)
+        ):
+            return
+        before, after = finite(x, "x"), np.atleast_1d(finite(y, "y"))
+        if after.ndim != 1:
+            raise ValueError(f"y must be one sample, not an array of shape {after.shape}; for many, use update_many")
+        states, single = as_states(before, self._settings.delays, self._channels(after, "y"), "x")
+        if not single:
+            raise ValueError(f"x must be one sample, not an array of shape {before.shape}; for many, use update_many")
+        self._learn(states, after[None])
+
+    def update_many(self, X: ArrayLike, Y: ArrayLike) -> None:
+        """Learn a pair from each row of `X` and `Y`: all of them, or none."""
+        before, after = finite(X, "X"), finite(Y, "Y")
+        if after.ndim != 2 or before.ndim < 2 or len(before) != len(after):
+            raise ValueError(
+                f"X and Y must hold as many samples, a row each; their shapes are {before.shape} and {after.shape}"
+            )
+        states, _ = as_states(before, self._settings.delays, self._channels(after, "Y"), "X")
+        if len(after):
+            self._learn(states, after)
+
+    def _channels(self, samples: Array, name: str) -> int:
+        given = int(samples.shape[-1])
+        if self._stream and given != len(self._stream.layout.channels):
+            raise ValueError(f"{name} has {given} channels, but the first pair had {len(self._stream.layout.channels)}")
+        if not given:
+            raise ValueError(f"{name} is empty")
+        return given
+
+    def _learn(self, states: Array, after: Array) -> None:
+        if self._direct is not None:
+            learned = self._direct.add(states[:, 0], after)
+        else:
+            stream = self._stream or self._new_stream(after.shape[1])
+            spans = np.concatenate([states, after[:, None]], axis=1)
+            learned = stream.learn_whole(spans)
+            if learned:
+                self._use(stream)
+        if not learned:
+            raise ValueError(f"a value or its lifted features are not finite, or overflow (the limit is {LARGEST:g})")
+
+    def _new_stream(self, channels: int) -> Stream:
+        layout = Layout(self._settings, default_names(channels), self._custom)
+        if self._custom is None:
+            layout.check_features(MOST_FEATURES)
+        return Stream(layout)
+
+    def _use(self, stream: Stream) -> None:
+        settings = stream.layout.settings
+        bare = settings.dictionary == "linear" and settings.raw and settings.delays == 1
+        self._stream, self._settings, self._shape = stream, settings, (len(stream.layout.channels),)
+        if bare and not (settings.inputs or settings.rank) and isinstance(stream.regression, Recursive):
+            self._direct = stream.regression
+
+    def _started(self) -> Stream:
+        if self._stream is None:
+            raise ValueError("there is no model yet, as no pair has been learned")
+        return self._stream
+
+    def merge(self, other: "RecursiveEDMD") -> None:
+        """Take in the pairs that `other` has learned, as if they had been given here. δ is counted once."""
+        if not isinstance(other, RecursiveEDMD):
+            raise ValueError(f"only another RecursiveEDMD can be merged, not {type(other).__name__}")
+        if any(each.forgetting < 1 or each.window for each in (self._settings, other._settings)):
+            raise ValueError("cannot merge under forgetting or a window, where the order of the pairs matters")
+        if other._stream is None:
+            return
+        if self._stream is None:
+            functions = [each._custom and each._custom.function for each in (self, other)]
+            if self._settings != other._settings or functions[0] != functions[1]:
+                raise ValueError("cannot merge estimators whose dictionary, delta or other settings differ")
+            self._use(copy.deepcopy(other._stream))
+            return
+        mine, theirs = self._stream, other._stream
+        if not (mine.lifting and theirs.lifting):
+            raise ValueError("cannot merge during a warm-up, while the features are still to be chosen")
+        if not mine.lifting.same_as(theirs.lifting):
+            raise ValueError("cannot merge estimators whose channels, dictionary or scaling differ")
+        assert isinstance(mine.regression, Recursive) and isinstance(theirs.regression, Recursive)
+        if mine.regression.delta != theirs.regression.delta:
+            raise ValueError(f"cannot merge: delta is {mine.regression.delta} here and {theirs.regression.delta} there")
+        mine.regression.merge(theirs.regression)
+
+    def save(self, path: PathLike) -> None:
+        """Write an `.npz` from which `load` goes on exactly."""
+        archive.write(path, self._started().record())
+
+    @classmethod
+    def load(cls, path: PathLike, dictionary: Function | None = None) -> "RecursiveEDMD":
+        """Go on from any koopstream file, with its settings. `dictionary` is the function, if one was used."""
+        record, estimator = archive.read(path), cls(dictionary)
+        with archive.blaming(path):
+            estimator._use(Stream.from_record(record, estimator._custom))
+        return estimator

@@ -1,0 +1,200 @@
+"""The compiled rank-one update, in O(features²).
+
+All that it touches is one zero-padded matrix, made by `allocate`. From the top: the upper Cholesky factor R of φ, the
+weights W (K and the read-out), and four scratch rows. Padding has ones on R's diagonal and stays as it is.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from koopstream.learning.arrays import LARGEST, Array
+from koopstream.learning.simd import LANES, load, splat, store, times, times_plus, total
+
+_ROWS = 4  # rows that share one pass over a scratch vector
+_FEATURES, _REMAINDER, _GAIN, _TARGETS = range(1, 5)  # scratch rows, counted from the bottom
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _compiled(function: _Function) -> _Function:
+    try:
+        return cast(_Function, numba.njit(cache=True, error_model="numpy")(function))
+    except RuntimeError:  # no folder for the cache can be written, as for a service without a home
+        return cast(_Function, numba.njit(error_model="numpy")(function))
+
+
+def _inlined(function: _Function) -> _Function:
+    return cast(_Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def allocate(features: int, targets: int) -> tuple[Array, Array, Array]:
+    """The kernel's state, and views of R (features × features, the identity) and W (targets × features, zero)."""
+    size = -(-features // LANES) * LANES
+    height = -(-targets // LANES) * LANES
+    width = max(size, height)
+    if width % 128 == 0:
+        width += LANES  # rows a power of two apart would evict each other from the cache
+    count = (size + height + 4) * width
+    memory = np.zeros(count + LANES)
+    start = -memory.ctypes.data % (8 * LANES) // 8
+    state = memory[start : start + count].reshape(-1, width)
+    np.fill_diagonal(state[:size, :size], 1.0)
+    return state, state[:features, :features], state[size : size + targets, :features]
+
+
+@_inlined
+def _pivot(state: Array, row: int, end: int, keep: float, norm: float) -> tuple[float, float, float, float]:
+    """Find the Givens rotation of `row`, and apply it up to column `end`.
+
+    The remainder is kept unnormalised, with `norm` = 1 + ‖R⁻ᵀψ‖² so far. That takes the square root out of the chain
+    of steps that wait on each other. The sine is this row's entry of R⁻ᵀψ for the new R.
+    """
+    remainder = len(state) - _REMAINDER
+    ratio = state[remainder, row] * (1.0 / state[row, row])
+    solved = ratio * (1.0 / keep)
+    after = norm + solved * solved
+    shrink = 1.0 / (math.sqrt(norm) * math.sqrt(after))
+    cosine, sine = keep * norm * shrink, solved * shrink
+    for column in range(row, end):
+        entry, left = state[row, column], state[remainder, column]
+        state[row, column] = cosine * entry + sine * left
+        state[remainder, column] = left - ratio * entry
+    state[len(state) - _GAIN, row] = sine
+    return ratio, cosine, sine, after
+
+
+@_inlined
+def _rotate(state: Array, row: int, column: int, left: Any, ratio: float, cosine: float, sine: float) -> Any:
+    entry = load(state, row, column)
+    store(state, row, column, times_plus(splat(cosine), entry, times(splat(sine), left)))
+    return times_plus(splat(-ratio), entry, left)
+
+
+@_inlined
+def _sweep(state: Array, size: int, first: int, keep: float) -> None:
+    """RᵀR ← keep² RᵀR + x xᵀ, for the vector x in the remainder row, which is zero before `first`."""
+    remainder = len(state) - _REMAINDER
+    norm = 1.0
+    for row in range(first // _ROWS * _ROWS, size, _ROWS):
+        end = (row // LANES + 1) * LANES
+        r0, c0, s0, norm = _pivot(state, row, end, keep, norm)
+        r1, c1, s1, norm = _pivot(state, row + 1, end, keep, norm)
+        r2, c2, s2, norm = _pivot(state, row + 2, end, keep, norm)
+        r3, c3, s3, norm = _pivot(state, row + 3, end, keep, norm)
+        for column in range(end, size, LANES):
+            left = load(state, remainder, column)
+            left = _rotate(state, row, column, left, r0, c0, s0)
+            left = _rotate(state, row + 1, column, left, r1, c1, s1)
+            left = _rotate(state, row + 2, column, left, r2, c2, s2)
+            left = _rotate(state, row + 3, column, left, r3, c3, s3)
+            store(state, remainder, column, left)
+
+
+@_inlined
+def _dots(state: Array, row: int, other: int, start: int, end: int) -> tuple[float, float, float, float]:
+    """Four rows from `row` on, each times row `other`, over the columns from `start` to `end`."""
+    a = b = c = d = splat(0.0)
+    for column in range(start, end, LANES):
+        shared = load(state, other, column)
+        a = times_plus(load(state, row, column), shared, a)
+        b = times_plus(load(state, row + 1, column), shared, b)
+        c = times_plus(load(state, row + 2, column), shared, c)
+        d = times_plus(load(state, row + 3, column), shared, d)
+    return total(a), total(b), total(c), total(d)
+
+
+@_inlined
+def _substitute(state: Array, row: int, end: int, known: float) -> None:
+    gain = len(state) - _GAIN
+    value = state[gain, row] - known
+    for column in range(end - 1, row, -1):
+        value -= state[row, column] * state[gain, column]
+    state[gain, row] = value * (1.0 / state[row, row])
+
+
+@_inlined
+def _solve_gain(state: Array, size: int) -> None:
+    """Turn R⁻ᵀψ, in the gain row, into φ⁻¹ψ."""
+    for row in range(size - _ROWS, -1, -_ROWS):
+        end = (row // LANES + 1) * LANES
+        a, b, c, d = _dots(state, row, len(state) - _GAIN, end, size)
+        _substitute(state, row + 3, end, d)
+        _substitute(state, row + 2, end, c)
+        _substitute(state, row + 1, end, b)
+        _substitute(state, row, end, a)
+
+
+@_inlined
+def _add(state: Array, row: int, column: int, error: float, gain: Any) -> None:
+    store(state, row, column, times_plus(splat(error), gain, load(state, row, column)))
+
+
+@_inlined
+def _correct(state: Array, size: int, targets: int) -> None:
+    """W += (t − Wψ) gᵀ."""
+    wanted = len(state) - _TARGETS
+    for index in range(0, targets, _ROWS):
+        row = size + index
+        a, b, c, d = _dots(state, row, len(state) - _FEATURES, 0, size)
+        a, b = state[wanted, index] - a, state[wanted, index + 1] - b
+        c, d = state[wanted, index + 2] - c, state[wanted, index + 3] - d
+        for column in range(0, size, LANES):
+            gain = load(state, len(state) - _GAIN, column)
+            _add(state, row, column, a, gain)
+            _add(state, row + 1, column, b, gain)
+            _add(state, row + 2, column, c, gain)
+            _add(state, row + 3, column, d, gain)
+
+
+@_inlined
+def _in_range(values: Array) -> bool:
+    outside = 0
+    for index in range(len(values)):
+        outside += not abs(values[index]) <= LARGEST
+    return outside == 0
+
+
+@_inlined
+def _refill(state: Array, features: int, size: int, forgetting: float, delta: float, pairs: int) -> None:
+    """Give back the regularisation that forgetting takes, to the coordinates whose turn it is."""
+    # So many a step that none decays by more than e⁻⁷ between its turns.
+    count = min(features, max(1, math.ceil(-features * math.log(forgetting) / 7.0)))
+    amount = math.sqrt(features * (1.0 - forgetting) * delta / (count * forgetting))
+    for turn in range(pairs * count, (pairs + 1) * count):
+        for column in range(size):
+            state[len(state) - _REMAINDER, column] = 0.0
+        state[len(state) - _REMAINDER, turn % features] = amount
+        _sweep(state, size, turn % features, 1.0)
+
+
+@_compiled
+def fold(state: Array, features: Array, targets: Array, forgetting: float, delta: float, pairs: int) -> bool:
+    """Learn one pair, after `pairs` others. False, with nothing changed, if a value is out of range."""
+    if not (_in_range(features) and _in_range(targets)):
+        return False
+    size = -(-len(features) // LANES) * LANES
+    if forgetting < 1.0:
+        _refill(state, len(features), size, forgetting, delta, pairs)
+    for column in range(len(features)):
+        state[len(state) - _FEATURES, column] = state[len(state) - _REMAINDER, column] = features[column]
+    for column in range(len(targets)):
+        state[len(state) - _TARGETS, column] = targets[column]
+    _sweep(state, size, 0, math.sqrt(forgetting))
+    _solve_gain(state, size)
+    _correct(state, size, len(targets))
+    return True
+
+
+@_compiled
+def fold_rows(state: Array, features: Array, targets: Array, forgetting: float, delta: float, pairs: int) -> bool:
+    """`fold` for each row in turn: all of them, or none."""
+    for row in range(len(features)):
+        if not (_in_range(features[row]) and _in_range(targets[row])):
+            return False
+    for row in range(len(features)):
+        fold(state, features[row], targets[row], forgetting, delta, pairs + row)
+    return True

@@ -1,0 +1,147 @@
+"""From samples in the user's units to features, and back.
+
+The order of the features, which is the order of K's columns:
+
+1. the constant 1, unless `raw`;
+2. the dictionary over the state, which is the outputs of the last `delays` samples, newest first;
+3. with inputs, the features that depend on one. The inputs also run newest first, from the predicted sample back.
+
+K's rows are groups 1 and 2.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from koopstream.learning.arrays import Array, finite, frozen
+from koopstream.learning.dictionaries import RBF, Custom, Dictionary, Fourier
+from koopstream.learning.layout import Layout
+from koopstream.learning.scaling import Scaling
+
+
+@dataclass(frozen=True, eq=False)
+class Lifting:
+    layout: Layout
+    scaling: Scaling
+    dictionary: Dictionary
+
+    @classmethod
+    def fit(cls, layout: Layout, spans: Array) -> "Lifting":
+        """The lifting that suits these spans. Where `layout.warmup` is 0, their values do not matter."""
+        samples = np.concatenate([spans[0, :-1], spans[:, -1]])
+        draft = cls(layout, Scaling.from_samples(samples, layout), layout.dictionary)
+        dictionary = layout.dictionary
+        if layout.settings.centres:
+            given = np.reshape(layout.settings.centres, (-1, layout.settings.delays, len(layout.channels)))
+            dictionary = dictionary.with_parameters(draft.scaling.apply(given).reshape(len(given), -1))
+        outputs, inputs = draft.split(spans)
+        dictionary = dictionary.fitted(np.hstack([_newest_first(outputs[:, :-1]), _newest_first(inputs)]))
+        if isinstance(dictionary, Custom):  # only now is its size known
+            layout = Layout(layout.settings, layout.channels, dictionary)
+        return cls(layout, draft.scaling, dictionary)
+
+    def split(self, samples: Array) -> tuple[Array, Array]:
+        """The model's coordinates of the outputs, and the scaled inputs. The last axis is the channels."""
+        layout, basis = self.layout, self.scaling.basis
+        scaled = samples if layout.settings.raw else self.scaling.apply(samples)
+        outputs = scaled[..., layout.outputs] if layout.inputs else scaled
+        if basis is not None:
+            outputs = outputs @ basis / len(basis)
+        return outputs, scaled[..., layout.inputs] if layout.inputs else scaled[..., :0]
+
+    def state_features(self, outputs: Array) -> Array:
+        """Groups 1 and 2, from coordinates of shape (m, delays, coordinates), oldest first."""
+        features = self.dictionary.evaluate(_newest_first(outputs))
+        if not self.layout.constant:
+            return features
+        lifted = np.empty((len(features), 1 + features.shape[1]))
+        lifted[:, 0], lifted[:, 1:] = 1.0, features
+        return lifted
+
+    def features(self, outputs: Array, inputs: Array) -> Array:
+        """All features, from `delays` samples of coordinates and `delays + 1` of scaled inputs, oldest first."""
+        features = self.state_features(outputs)
+        if not self.layout.inputs:
+            return features
+        points = np.hstack([_newest_first(outputs), _newest_first(inputs)])
+        return np.hstack([features, self.dictionary.driven(points, self.layout.state_size)])
+
+    @np.errstate(all="ignore")
+    def rows(self, spans: Array) -> tuple[Array, Array]:
+        """The features and the targets of each span. What overflows comes out as infinity or NaN."""
+        outputs, inputs = self.split(spans)
+        targets = self.state_features(outputs[:, 1:])
+        if not self.dictionary.holds_state:
+            targets = np.concatenate([targets, outputs[:, -2]], axis=1)
+        return self.features(outputs[:, :-1], inputs), targets
+
+    def directions(self, coordinates: NDArray[Any]) -> NDArray[Any]:
+        """Changes of the coordinates (last axis) as changes of the outputs, in the user's units."""
+        basis = self.scaling.basis
+        scaled = coordinates if basis is None else coordinates @ basis.T
+        return np.asarray(scaled * self.scaling.scale[self.layout.outputs])
+
+    def outputs(self, coordinates: Array) -> Array:
+        """The outputs in the user's units: the inverse of `split`."""
+        return np.asarray(self.directions(coordinates) + self.scaling.centre[self.layout.outputs])
+
+    def woken(self, spans: Array) -> "Lifting":
+        """With a scale for each flat channel that varies in `spans`. The features of earlier pairs stay as they were."""
+        scaling = self.scaling.woken(spans.reshape(-1, spans.shape[-1]))
+        return self if scaling is self.scaling else replace(self, scaling=scaling)
+
+    def arrays(self) -> dict[str, Array]:
+        """All that the layout does not already say."""
+        scaling, arrays = self.scaling, {}
+        if not self.layout.settings.raw:
+            arrays["scaling"] = np.array([scaling.centre, scaling.scale, scaling.flat])
+        if scaling.basis is not None:
+            arrays["basis"] = scaling.basis
+        if self.dictionary.parameters is not None:
+            arrays["dictionary"] = self.dictionary.parameters
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, layout: Layout, arrays: Mapping[str, Any]) -> "Lifting":
+        """The inverse of `arrays`, trusting nothing."""
+        settings, dictionary = layout.settings, layout.dictionary
+        scaling = Scaling.identity(len(layout.channels))
+        if not settings.raw:
+            centre, scale, flat = shaped(arrays, "scaling", (3, len(layout.channels)))
+            if (scale <= 0).any():
+                raise ValueError("a channel's scale is not positive")
+            scaling = Scaling(centre, scale, flat != 0)
+        if settings.rank:
+            scaling = replace(scaling, basis=shaped(arrays, "basis", (len(layout.outputs), settings.rank)))
+        if isinstance(dictionary, RBF | Fourier):
+            width = layout.state_size + layout.input_size + isinstance(dictionary, Fourier)
+            dictionary = dictionary.with_parameters(shaped(arrays, "dictionary", (dictionary.count, width)))
+        return cls(layout, scaling, dictionary)
+
+    def same_as(self, other: "Lifting") -> bool:
+        """Whether both give every span the same features."""
+
+        def choices(lifting: Lifting) -> tuple[object, ...]:
+            layout, dictionary = lifting.layout, lifting.dictionary
+            identity = dictionary.function if isinstance(dictionary, Custom) else dictionary.spec
+            return identity, layout.span, layout.inputs, {k: v.tobytes() for k, v in lifting.arrays().items()}
+
+        return choices(self) == choices(other)
+
+
+def shaped(arrays: Mapping[str, Any], name: str, shape: tuple[int | None, ...]) -> Array:
+    """A read-only copy of a stored or received array, which must be finite and of this shape (None: any length)."""
+    if name not in arrays:
+        raise ValueError(f"the array {name!r} is missing")
+    array = finite(arrays[name], name)
+    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
+        raise ValueError(f"the array {name!r} has shape {array.shape}, where {shape} is needed")
+    return frozen(array)
+
+
+def _newest_first(history: Array) -> Array:
+    rows, samples, width = history.shape
+    return history[:, 0] if samples == 1 else history[:, ::-1].reshape(rows, samples * width)

@@ -1,0 +1,51 @@
+"""From consecutive samples to spans: pairs with their history."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from koopstream.learning.arrays import Array, Mask
+
+
+class Pairing:
+    """Remembers one producer's last samples, so that pairs and delays run on from one block into the next."""
+
+    def __init__(self, delays: int, channels: int) -> None:
+        self._delays = delays
+        self.tail = np.empty((0, channels))  # the last `delays` samples of the episode, or as many as it has
+
+    def interrupt(self) -> None:
+        """The next sample does not follow the last."""
+        self.tail = self.tail[:0]
+
+    def from_samples(self, samples: Array, starts: Mask | None = None) -> Array:
+        """The spans, (m, delays + 1, channels), that these rows complete. None reaches back past a row in `starts`.
+
+        The result may be a read-only view of overlapping rows.
+        """
+        delays, held = self._delays, len(self.tail)
+        chain = np.concatenate([self.tail, samples])
+        if len(chain) <= delays + 1:
+            spans = chain[None] if len(chain) > delays else np.empty((0, delays + 1, chain.shape[1]))
+        else:
+            spans = sliding_window_view(chain, delays + 1, axis=0).swapaxes(1, 2)
+        first = 0
+        if starts is not None and starts.any():
+            episode = np.concatenate([np.zeros(held, dtype=np.intp), np.cumsum(starts)])
+            spans = spans[episode[delays:] == episode[: len(spans)]]
+            first = held + int(np.flatnonzero(starts)[-1])
+        self.tail = chain[max(first, len(chain) - delays) :].copy()
+        return spans
+
+    def from_pairs(self, pairs: Array) -> Array:
+        """The spans of pairs (m, 2, channels). With delays, pairs give a history where each x is the y before it."""
+        if self._delays > 1:
+            return self.from_samples(*self.unchain(pairs))
+        self.tail = pairs[-1, 1:].copy()
+        return pairs
+
+    def unchain(self, pairs: Array) -> tuple[Array, Mask]:
+        """The pairs as samples that go on from the tail, and the rows among them where an episode starts."""
+        new = np.ones((len(pairs), 2), dtype=bool)
+        new[1:, 0] = (pairs[1:, 0] != pairs[:-1, 1]).any(axis=1)
+        new[0, 0] = not len(self.tail) or (pairs[0, 0] != self.tail[-1]).any()
+        return pairs[new], np.nonzero(new)[1] == 0

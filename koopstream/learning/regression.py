@@ -1,0 +1,119 @@
+"""Ridge regression of targets on features, kept up to date pair by pair."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopstream.learning.arrays import Array, rows_in_range
+
+# From these sizes on, LAPACK's blocked QR beats the row-by-row kernel.
+_BLOCK_FEATURES = 128
+_BLOCK_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Any number of pairs, reduced to a triangle: RᵀR = Σffᵀ and RᵀZ = Σftᵀ. Regularisation counts as pairs do."""
+
+    factor: Array  # R: features × features, upper triangular
+    projected: Array  # Z: features × targets
+
+    @classmethod
+    def prior(cls, features: int, targets: int, delta: float) -> "Reduced":
+        """No pairs, and regularisation δ (which may be zero)."""
+        return cls(np.sqrt(delta) * np.eye(features), np.zeros((features, targets)))
+
+    def plus(self, features: Array, targets: Array) -> "Reduced":
+        """These pairs as well, one a row. Another reduction's `factor` and `projected` stand for all of its pairs."""
+        from scipy.linalg.lapack import dtpmqrt, dtpqrt
+
+        if not len(features):
+            return self
+        factor, reflectors, block, _ = dtpqrt(0, min(32, len(self.factor)), self.factor, features)
+        projected, _, _ = dtpmqrt(0, reflectors, block, self.projected, targets, trans="T")
+        signs = np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
+        return Reduced(signs * factor, signs * projected)
+
+    def weights(self) -> Array:
+        """W, targets × features, with W f ≈ t."""
+        from scipy.linalg import solve_triangular
+
+        return np.asarray(solve_triangular(self.factor, self.projected, check_finite=False)).T
+
+
+class Recursive:
+    """The regression over all pairs so far, or with the past weighted down by `forgetting`, in constant memory."""
+
+    def __init__(self, features: int, targets: int, delta: float, forgetting: float = 1.0) -> None:
+        from koopstream.learning import kernel
+
+        self.delta, self.forgetting, self.pairs = delta, forgetting, 0
+        self._fold, self._fold_rows = kernel.fold, kernel.fold_rows
+        self._state, self._factor, self._weights = kernel.allocate(features, targets)
+        self._factor *= np.sqrt(delta)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # A plain copy would part the views from the state that they look at.
+        sizes = self._weights.shape[::-1]
+        return Recursive, (*sizes, self.delta, self.forgetting), (*self.solution(), self.pairs)
+
+    def __setstate__(self, state: tuple[Array, Array, int]) -> None:
+        self.restore(*state)
+
+    def add_one(self, features: Array, targets: Array) -> bool:
+        """Learn one pair. The caller vouches for the sizes. False, with nothing learned, for a value out of range."""
+        if self._fold(self._state, features, targets, self.forgetting, self.delta, self.pairs):
+            self.pairs += 1
+            return True
+        return False
+
+    def add(self, features: Array, targets: Array) -> bool:
+        """Learn a pair a row. False, with nothing learned, if any value is out of range."""
+        if len(features) >= _BLOCK_ROWS and len(self._factor) >= _BLOCK_FEATURES and self.forgetting == 1.0:
+            if not rows_in_range(features, targets).all():
+                return False
+            self._add_block(features, targets)
+        elif not self._fold_rows(
+            self._state, _plain(features), _plain(targets), self.forgetting, self.delta, self.pairs
+        ):
+            return False
+        self.pairs += len(features)
+        return True
+
+    def _add_block(self, features: Array, targets: Array) -> None:
+        # Regressing the residuals gives the change of W, as the rank-one step does for one pair.
+        before = Reduced(self._factor, np.zeros(self._weights.T.shape))
+        after = before.plus(features, targets - features @ self._weights.T)
+        self._weights += after.weights()
+        self._factor[...] = after.factor
+
+    def merge(self, other: "Recursive") -> None:
+        """Take in the pairs that `other` has learned. δ is counted once."""
+        rows = _without_prior(other._factor, other.delta)
+        # other's pairs satisfy Σftᵀ = (RᵀR) Wᵀ, which is (rowsᵀrows + δI) Wᵀ: the δ share is added by itself.
+        after = Reduced(self._factor, np.zeros(self._weights.T.shape))
+        after = after.plus(rows, rows @ (other._weights - self._weights).T)
+        share = np.linalg.solve(after.factor.T, other.delta * other._weights.T)
+        self._weights += Reduced(after.factor, after.projected + share).weights()
+        self._factor[...] = after.factor
+        self.pairs += other.pairs
+
+    def solution(self) -> tuple[Array, Array]:
+        """R and W, as views that the next pair will change."""
+        return self._factor, self._weights
+
+    def restore(self, factor: Array, weights: Array, pairs: int) -> None:
+        self._factor[...], self._weights[...], self.pairs = np.triu(factor), weights, pairs
+
+
+def _plain(rows: Array) -> Array:
+    """Contiguous and writable: numba would compile the kernel again for any other kind of array."""
+    flags = rows.flags
+    return rows if flags.carray else rows.copy()
+
+
+def _without_prior(factor: Array, delta: float) -> Array:
+    """Rows S with SᵀS = RᵀR − δI, found without squaring R."""
+    _, values, directions = np.linalg.svd(factor)
+    root = np.sqrt(delta)
+    return np.asarray(np.sqrt(np.maximum(values - root, 0.0) * (values + root))[:, None] * directions)

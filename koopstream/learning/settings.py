@@ -1,0 +1,106 @@
+"""Model settings: the one object that flags, TOML files, the wire and saved files all carry."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Integral
+from typing import Any, Literal
+
+from koopstream.learning.arrays import positive, whole
+from koopstream.learning.dictionaries import RBF, Dictionary, parse
+
+CUSTOM = "custom"  # stands for a user's own function
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a stream is modelled. The defaults suit measured data; docs/models.md describes each field."""
+
+    dictionary: str | Dictionary = "linear"  # always a string once constructed
+    delta: float | Literal["auto"] = 1e-4
+    delays: int = 1
+    inputs: Sequence[str | int] = ()  # channel names or positions
+    forgetting: float = 1.0
+    window: int | None = None
+    rank: int | None = None
+    warmup: int = 200
+    raw: bool = False
+    centres: Sequence[Sequence[float]] | None = field(default=None, repr=False)  # of an RBF dictionary, in user units
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            **self._checked_dictionary(),
+            "delta": "auto" if self.delta == "auto" else positive(self.delta, "delta"),
+            "delays": whole(self.delays, "delays"),
+            "inputs": _columns(self.inputs),
+            "forgetting": positive(self.forgetting, "forgetting"),
+            "window": None if self.window is None else whole(self.window, "window"),
+            "rank": None if self.rank is None else whole(self.rank, "rank"),
+            "warmup": whole(self.warmup, "warmup"),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if not isinstance(self.raw, bool):
+            raise ValueError(f"raw must be true or false, not {self.raw!r}")
+        if not 0.01 <= self.forgetting <= 1:
+            raise ValueError(
+                f"forgetting must be from 0.01 to 1 (0.99 remembers about 100 pairs), not {self.forgetting}"
+            )
+        if self.window and self.forgetting < 1:
+            raise ValueError("forgetting and window exclude each other: give one of them")
+        if self.centres and (self.inputs or self.rank):
+            raise ValueError("given centres cannot be combined with inputs or rank: give their count, as in rbf:60")
+
+    def _checked_dictionary(self) -> dict[str, Any]:
+        given = self.dictionary
+        if given == CUSTOM:
+            return {}
+        if not isinstance(given, str | Dictionary):
+            raise ValueError(
+                f"dictionary must be a name such as 'poly:2' or a built-in dictionary, not {given!r}; "
+                "a function of your own works in RecursiveEDMD only, as code is never sent or stored"
+            )
+        dictionary = parse(given) if isinstance(given, str) else given
+        if self.centres is not None:
+            placed = RBF(self.centres)
+            if not isinstance(dictionary, RBF) or placed.count != dictionary.count:
+                raise ValueError(f"{placed.count} centres do not suit the dictionary {dictionary.spec}")
+            centres = placed.parameters
+        else:
+            centres = dictionary.parameters if isinstance(dictionary, RBF) else None
+        rows = None if centres is None else tuple(map(tuple, centres.tolist()))
+        return {"dictionary": dictionary.spec, "centres": rows}
+
+    def to_map(self) -> dict[str, Any]:
+        """Every field, in types that JSON and msgpack hold."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @classmethod
+    def from_map(cls, values: Mapping[str, Any]) -> "Settings":
+        """Settings from some or all fields. A misspelt one is an error: it would silently give another model."""
+        known = [each.name for each in fields(cls)]
+        for name in values:
+            if name not in known:
+                raise ValueError(f"{name!r} is not a model setting; those are {', '.join(known)}")
+        return cls(**values)
+
+
+def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """`values` with `overrides` on top, less whatever the overrides make meaningless."""
+    merged, defaults = {**values, **overrides}, Settings().to_map()
+    changed = {name for name, value in overrides.items() if value != values.get(name, defaults.get(name))}
+    displaced = {
+        "centres": {"dictionary", "delays", "inputs", "rank"},
+        "window": {"forgetting"},
+        "forgetting": {"window"},
+    }
+    for name, causes in displaced.items():
+        if name not in overrides and changed & causes:
+            merged.pop(name, None)
+    return merged
+
+
+def _columns(given: Any) -> tuple[str | int, ...]:
+    columns = [given] if isinstance(given, str | Integral) else given
+    if not isinstance(columns, list | tuple):
+        raise ValueError(f"inputs must be a list of channel names or positions, not {given!r}")
+    return tuple(each if isinstance(each, str) else whole(each, "an input's position", least=0) for each in columns)

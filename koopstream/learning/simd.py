@@ -1,0 +1,108 @@
+"""Vectors of eight doubles as a numba type.
+
+The kernel's loops are short and triangular, where the automatic vectoriser spends most of its time on remainders, and
+it sums in order unless fast-math is on. LLVM splits these vectors into whatever the processor has.
+
+numba's cache watches kernel.py alone: after an edit here, delete the `__pycache__` folder beside this file.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"float64x{LANES}")
+
+
+vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, registry: Any, numba_type: Any) -> None:
+        super().__init__(registry, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, matrix_type: Any, matrix: Any, row: Any, column: Any) -> Any:
+    array = context.make_array(matrix_type)(context, builder, matrix)
+    element = cgutils.get_item_pointer(context, builder, matrix_type, array, [row, column])
+    return builder.bitcast(element, _VECTOR.as_pointer())
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes))
+
+
+def _load(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """matrix[row, column : column + LANES], unchecked."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, matrix, *arguments), align=8)
+
+    return vector(matrix, types.intp, types.intp), emit
+
+
+def _store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    """matrix[row, column : column + LANES] = value, unchecked."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        builder.store(arguments[3], _address(context, builder, matrix, *arguments[:3]), align=8)
+
+    return types.void(matrix, types.intp, types.intp, vector), emit
+
+
+def _splat(_typing: Any, number: Any) -> Any:
+    """One number in every lane."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], _INDEX(0))
+        return _shuffle(builder, first, [0] * LANES)
+
+    return vector(types.float64), emit
+
+
+def _times(_typing: Any, a: Any, b: Any) -> Any:
+    """a * b."""
+    return vector(vector, vector), lambda _context, builder, _signature, arguments: builder.fmul(*arguments)
+
+
+def _times_plus(_typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64"), arguments
+        )
+
+    return vector(vector, vector, vector), emit
+
+
+def _total(_typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        partial, width = arguments[0], LANES
+        while width > 1:
+            halves = list(range(width // 2)), list(range(width // 2, width))
+            partial, width = builder.fadd(*(_shuffle(builder, partial, half) for half in halves)), width // 2
+        return builder.extract_element(partial, _INDEX(0))
+
+    return types.float64(vector), emit
+
+
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+splat: Any = intrinsic(_splat)
+times: Any = intrinsic(_times)
+times_plus: Any = intrinsic(_times_plus)
+total: Any = intrinsic(_total)

@@ -1,0 +1,60 @@
+"""Ridge regression over exactly the last N pairs."""
+
+import math
+
+import numpy as np
+
+from koopstream.learning.arrays import Array, rows_in_range
+from koopstream.learning.regression import Reduced
+
+
+class Windowed:
+    """Keeps the pairs, and solves when asked.
+
+    Nothing is ever subtracted, so a spike leaves no trace once it is out of the window. Whole blocks of pairs are
+    reduced once and remembered, which makes a solve cost about √N rather than N.
+    """
+
+    def __init__(self, features: int, targets: int, delta: float, length: int) -> None:
+        self.delta, self.pairs = delta, 0
+        self._features, self._targets = features, targets
+        self._ring = np.zeros((length, features + targets))
+        self._block = max(2 * features, math.isqrt(length * features))
+        self._reduced: dict[int, Reduced] = {}
+
+    def add(self, features: Array, targets: Array) -> bool:
+        """Learn a pair a row. False, with nothing learned, if any value is out of range."""
+        if not rows_in_range(features, targets).all():
+            return False
+        length = len(self._ring)
+        self.restore(np.hstack([features[-length:], targets[-length:]]), self.pairs + len(features))
+        return True
+
+    def restore(self, rows: Array, pairs: int) -> None:
+        """Put `rows` in as the last of `pairs` pairs."""
+        self._ring[np.arange(pairs - len(rows), pairs) % len(self._ring)] = rows
+        self.pairs = pairs
+
+    def rows(self) -> Array:
+        """The window, oldest first: features and then targets."""
+        return self._between(max(0, self.pairs - len(self._ring)), self.pairs)
+
+    def solution(self) -> tuple[Array, Array]:
+        """R and W."""
+        oldest = max(0, self.pairs - len(self._ring))
+        whole = range(-(-oldest // self._block) * self._block, self.pairs - self._block + 1, self._block)
+        self._reduced = {start: self._reduced.get(start) or self._reduce(start) for start in whole}
+        parts = [np.hstack([part.factor, part.projected]) for part in self._reduced.values()]
+        edges = [(oldest, whole[0]), (whole[-1] + self._block, self.pairs)] if whole else [(oldest, self.pairs)]
+        result = self._with_prior(np.vstack(parts + [self._between(*edge) for edge in edges]), self.delta)
+        return result.factor, result.weights()
+
+    def _between(self, start: int, stop: int) -> Array:
+        return self._ring[np.arange(start, stop) % len(self._ring)]
+
+    def _reduce(self, start: int) -> Reduced:
+        return self._with_prior(self._between(start, start + self._block), 0.0)
+
+    def _with_prior(self, rows: Array, delta: float) -> Reduced:
+        prior = Reduced.prior(self._features, self._targets, delta)
+        return prior.plus(rows[:, : self._features], rows[:, self._features :])

@@ -121,6 +121,8 @@ class RBF(Dictionary):
     twice the typical distance between neighbouring centres.
     """
 
+    count: int
+
     def __init__(self, centres: int | ArrayLike, sigma: float | None = None) -> None:
         if isinstance(centres, Real):
             self.count = whole(centres, "the number of RBF centres")

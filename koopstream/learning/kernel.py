@@ -28,7 +28,8 @@ def _compiled(function: _Function) -> _Function:
 
 
 def _inlined(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function))
+    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}  # no reference counting
+    return cast(_Function, numba.njit(**options)(function))
 
 
 def allocate(features: int, targets: int) -> tuple[Array, Array, Array]:

@@ -89,7 +89,7 @@ class Lifting:
         return np.asarray(self.directions(coordinates) + self.scaling.centre[self.layout.outputs])
 
     def woken(self, spans: Array) -> "Lifting":
-        """With a scale for each flat channel that varies in `spans`. The features of earlier pairs stay as they were."""
+        """With a scale for each flat channel that varies in `spans`. Earlier pairs' features stay as they were."""
         scaling = self.scaling.woken(spans.reshape(-1, spans.shape[-1]))
         return self if scaling is self.scaling else replace(self, scaling=scaling)
 

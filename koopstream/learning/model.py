@@ -238,7 +238,7 @@ class Model:
 
 
 def as_states(values: Array, delays: int, channels: int, name: str) -> tuple[Array, bool]:
-    """One state or a stack of them as (m, delays, channels), and whether it was one. Axes of length 1 may be left out."""
+    """One state or a stack as (m, delays, channels), and whether it was one. Axes of length 1 may be left out."""
     state = (delays, channels)
     brief = tuple(length for length in state if length > 1)
     if values.shape in (state, brief, brief or (1,)) and (values.ndim < 2 or delays > 1):

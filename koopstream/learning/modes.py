@@ -57,7 +57,7 @@ class Spectrum:
                 defective = True
         if defective:  # too few eigenvectors, as for a pure delay line
             left = np.linalg.pinv(right, rcond=1e-13).T
-        return cls(values, right, left, model.K[1:, 0] @ left if first else None)
+        return cls(values, right, left, np.asarray(model.K[1:, 0] @ left, dtype=complex) if first else None)
 
     def eigenfunctions(self, features: Array) -> Complex:
         """Their values at input-free features, which are rows."""

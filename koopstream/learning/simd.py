@@ -19,11 +19,10 @@ _INDEX = ir.IntType(32)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"float64x{LANES}")
+    pass
 
 
-vector = _VectorType()
+vector = _VectorType(f"float64x{LANES}")  # type: ignore[no-untyped-call, unused-ignore]
 
 
 @register_model(_VectorType)

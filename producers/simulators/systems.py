@@ -1,0 +1,10 @@
+"""The paper's three systems, by the names that the commands use."""
+
+from producers.simulators.base import System
+from producers.simulators.burgers import Burgers
+from producers.simulators.ring import Ring
+from producers.simulators.vanderpol import VanDerPol
+
+__all__ = ["SYSTEMS", "System"]
+
+SYSTEMS: dict[str, type[System]] = {"vdp": VanDerPol, "ring": Ring, "burgers": Burgers}

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -47,6 +48,10 @@ def encode(record: Record) -> bytes:
 def write(path: PathLike, record: Record) -> None:
     """Write to exactly `path`, whole or not at all."""
     target = Path(path)
+    if target.exists() and not target.is_file():  # a device or a pipe must not be replaced by a file
+        target.write_bytes(encode(record))
+        return
+    target = Path(os.path.realpath(target))  # nor must a link
     draft = target.parent / f".{target.name}.{os.urandom(4).hex()}.tmp"
     try:
         with draft.open("wb") as file:
@@ -55,7 +60,7 @@ def write(path: PathLike, record: Record) -> None:
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(target)) from error
+        raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         if draft.exists():
             draft.unlink()
@@ -68,8 +73,7 @@ def read(path: PathLike) -> Record:
         if not content.startswith(b"PK"):
             raise ValueError("it is not an .npz archive")
         try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-                members = {name: archive[name] for name in archive.files}
+            members = _members(content)
         except Exception as error:  # a damaged zip fails in many ways, from EOFError to NotImplementedError
             raise ValueError(f"the archive is broken ({error})") from error
         version = int(members["format_version"])
@@ -83,6 +87,15 @@ def read(path: PathLike) -> Record:
         return Record(json.loads(members.pop("settings").item()), json.loads(members.pop("facts").item()), members)
 
 
+def _members(content: bytes) -> dict[str, Any]:
+    with zipfile.ZipFile(io.BytesIO(content)) as listing:
+        # Members are stored as they are, so a small file never makes its reader unpack a large one.
+        if sum(member.file_size for member in listing.infolist()) > len(content):
+            raise ValueError("its members are compressed, or claim more bytes than it has")
+    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+        return {name: archive[name] for name in archive.files}
+
+
 @contextmanager
 def blaming(path: PathLike) -> Iterator[None]:
     """Report whatever is wrong with a file's content as one kind of error, with the file's name."""
@@ -90,7 +103,7 @@ def blaming(path: PathLike) -> Iterator[None]:
         yield
     except NewerFormat:
         raise
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, RecursionError) as error:
         reason = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(f"{path} cannot be opened as a koopstream model: {reason}") from error
 

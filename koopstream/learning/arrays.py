@@ -1,5 +1,6 @@
 """What counts as a usable number, or array of numbers."""
 
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,6 +13,8 @@ Complex = NDArray[np.complex128]
 
 FLOAT = np.dtype(np.float64)
 LARGEST = 1e100  # sums of squares of larger values, divided by δ, come too near the end of the double range
+RESOLUTION = 1e-14  # a pivot of R below this share of its feature is rounding noise, and is raised to it
+LARGEST_WEIGHT = 1e170  # no ridge solution for values up to LARGEST comes near this
 
 
 def real(values: ArrayLike, name: str) -> Array:
@@ -20,6 +23,8 @@ def real(values: ArrayLike, name: str) -> Array:
         raise ValueError(f"{name} has masked values")
     try:
         array: NDArray[Any] = np.asarray(values)
+        if array.dtype.kind == "O" and not all(isinstance(item, Real | Decimal) for item in array.flat):
+            raise TypeError("it holds other objects")
         if array.dtype.kind in "biufO":
             return array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:

@@ -6,11 +6,14 @@ import numpy as np
 
 from koopstream.learning.arrays import Array
 
+_FARTHEST = 1e50  # so that squared distances, and σ, stay in range
+
 
 def cluster_centres(points: Array, count: int) -> Array:
     """k-means centres, the same for the same points. With too few distinct points, some centres repeat."""
     from scipy.cluster.vq import kmeans2
 
+    points = np.clip(points, -_FARTHEST, _FARTHEST)
     # Starting from the farthest points draws no random numbers, so no library version changes the result.
     chosen = [0]
     distances = np.full(len(points), np.inf)

@@ -67,7 +67,8 @@ class Dictionary(ABC):
         if self.needs_data:
             raise ValueError(f"{self.spec} has no centres yet: give them, or let an estimator choose them")
         rows = np.atleast_2d(points)
-        return self.fitted(rows).evaluate(rows).reshape(*points.shape[:-1], -1).copy()
+        features = self.fitted(rows).evaluate(rows)
+        return np.array(features if points.ndim == 2 else features[0])
 
     def __repr__(self) -> str:
         return f"<dictionary {self.spec}>"
@@ -160,12 +161,14 @@ class RBF(Dictionary):
         exponents = np.concatenate([shifted, shifted * shifted], axis=1) @ slopes
         exponents += offsets
         # Below e⁻²⁰⁰ a feature means nothing, and its products would be denormal numbers, which are slow.
-        return np.asarray(np.exp(np.maximum(exponents, -200.0, out=exponents), out=exponents))
+        np.maximum(exponents, -200.0, out=exponents)
+        # Above 0 there is only rounding, which is large at a centre that a spike has drawn far from the others.
+        return np.asarray(np.exp(np.minimum(exponents, 0.0, out=exponents), out=exponents))
 
     def _expand(self, dimension: int) -> tuple[Array, Array, Array]:
         """−‖x − c‖²/σ² as one matrix product, taken about the centres' middle so that little cancels."""
         assert self.parameters is not None and self.sigma is not None
-        middle = self.parameters[:, :dimension].mean(axis=0)
+        middle = np.median(self.parameters[:, :dimension], axis=0)
         centres = self.parameters[:, :dimension] - middle
         slopes = np.vstack([2 * centres.T, -np.ones(centres.T.shape)]) / self.sigma**2
         self._expanded[dimension] = middle, slopes, -(centres**2).sum(axis=1) / self.sigma**2

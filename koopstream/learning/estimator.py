@@ -1,6 +1,5 @@
 """The bare method, for a user's own program."""
 
-import copy
 from collections.abc import Callable
 from typing import Literal
 
@@ -93,6 +92,8 @@ class RecursiveEDMD:
                 f"X and Y must hold as many samples, a row each; their shapes are {before.shape} and {after.shape}"
             )
         states, _ = as_states(before, self._settings.delays, self._channels(after, "Y"), "X")
+        if len(states) != len(after):
+            raise ValueError(f"X must hold a state of shape {states.shape[1:]} for each row of Y")
         if len(after):
             self._learn(states, after)
 
@@ -146,7 +147,7 @@ class RecursiveEDMD:
             functions = [each._custom and each._custom.function for each in (self, other)]
             if self._settings != other._settings or functions[0] != functions[1]:
                 raise ValueError("cannot merge estimators whose dictionary, delta or other settings differ")
-            self._use(copy.deepcopy(other._stream))
+            self._use(Stream.from_record(other._stream.record(), self._custom))
             return
         mine, theirs = self._stream, other._stream
         if not (mine.lifting and theirs.lifting):
@@ -167,5 +168,8 @@ class RecursiveEDMD:
         """Go on from any koopstream file, with its settings. `dictionary` is the function, if one was used."""
         record, estimator = archive.read(path), cls(dictionary)
         with archive.blaming(path):
-            estimator._use(Stream.from_record(record, estimator._custom))
+            stream = Stream.from_record(record, estimator._custom)
+            if not stream.pairs:
+                stream.layout.check_features(MOST_FEATURES)
+            estimator._use(stream)
         return estimator

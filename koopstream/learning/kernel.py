@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from koopstream.learning.arrays import LARGEST, Array
+from koopstream.learning.arrays import LARGEST, LARGEST_WEIGHT, RESOLUTION, Array
 from koopstream.learning.simd import LANES, load, splat, store, times, times_plus, total
 
 _ROWS = 4  # rows that share one pass over a scratch vector
@@ -136,13 +136,26 @@ def _add(state: Array, row: int, column: int, error: float, gain: Any) -> None:
 
 @_inlined
 def _correct(state: Array, size: int, targets: int) -> None:
-    """W += (t − Wψ) gᵀ."""
+    """W += (t − Wψ) gᵀ.
+
+    Pairs whose sizes differ by more digits than a double has can make rounding errors in W grow. Rows that would
+    outgrow every possible solution start again from zero: once infinite, they could never be mended.
+    """
     wanted = len(state) - _TARGETS
+    squares = splat(0.0)
+    for column in range(0, size, LANES):
+        gain = load(state, len(state) - _GAIN, column)
+        squares = times_plus(gain, gain, squares)
+    length = math.sqrt(total(squares))
     for index in range(0, targets, _ROWS):
         row = size + index
         a, b, c, d = _dots(state, row, len(state) - _FEATURES, 0, size)
         a, b = state[wanted, index] - a, state[wanted, index + 1] - b
         c, d = state[wanted, index + 2] - c, state[wanted, index + 3] - d
+        if not (abs(a) + abs(b) + abs(c) + abs(d)) * length <= LARGEST_WEIGHT:
+            for column in range(size):
+                state[row, column] = state[row + 1, column] = state[row + 2, column] = state[row + 3, column] = 0.0
+            continue
         for column in range(0, size, LANES):
             gain = load(state, len(state) - _GAIN, column)
             _add(state, row, column, a, gain)
@@ -182,6 +195,8 @@ def fold(state: Array, features: Array, targets: Array, forgetting: float, delta
         _refill(state, len(features), size, forgetting, delta, pairs)
     for column in range(len(features)):
         state[len(state) - _FEATURES, column] = state[len(state) - _REMAINDER, column] = features[column]
+        # Where δ is lost in rounding, dependent features would give a gain of noise, and K would grow at every pair.
+        state[column, column] = max(state[column, column], RESOLUTION * abs(features[column]))
     for column in range(len(targets)):
         state[len(state) - _TARGETS, column] = targets[column]
     _sweep(state, size, 0, math.sqrt(forgetting))

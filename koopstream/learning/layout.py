@@ -79,10 +79,15 @@ class Layout:
         return 8 * self.span[0] * self.span[1]
 
     @property
+    def adaptive(self) -> bool:
+        """Whether the lifting depends on the warm-up's values."""
+        return not self.settings.raw or bool(self.settings.rank) or self.dictionary.needs_data
+
+    @property
     def warmup(self) -> int:
         """How many pairs to collect before the lifting is fixed; 0 where no choice depends on the data."""
         settings = self.settings
-        if settings.raw and not (settings.rank or settings.delta == "auto" or self.dictionary.needs_data):
+        if not self.adaptive and settings.delta != "auto":
             return 0
         centres = self.dictionary.size(self.state_size) if self.dictionary.needs_data else 0
         return max(min(max(settings.warmup, centres), _WARMUP_BYTES // self.span_bytes), settings.rank or 1)

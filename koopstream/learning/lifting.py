@@ -32,10 +32,12 @@ class Lifting:
     def fit(cls, layout: Layout, spans: Array) -> "Lifting":
         """The lifting that suits these spans. Where `layout.warmup` is 0, their values do not matter."""
         samples = np.concatenate([spans[0, :-1], spans[:, -1]])
-        draft = cls(layout, Scaling.from_samples(samples, layout), layout.dictionary)
+        # A channel may vary only where an episode starts, or among the centres: then its scale cannot wait.
+        draft = cls(layout, Scaling.from_samples(samples, layout), layout.dictionary).woken(spans)
         dictionary = layout.dictionary
         if layout.settings.centres:
             given = np.reshape(layout.settings.centres, (-1, layout.settings.delays, len(layout.channels)))
+            draft = draft.woken(given)
             dictionary = dictionary.with_parameters(draft.scaling.apply(given).reshape(len(given), -1))
         outputs, inputs = draft.split(spans)
         dictionary = dictionary.fitted(np.hstack([_newest_first(outputs[:, :-1]), _newest_first(inputs)]))
@@ -90,6 +92,8 @@ class Lifting:
 
     def woken(self, spans: Array) -> "Lifting":
         """With a scale for each flat channel that varies in `spans`. Earlier pairs' features stay as they were."""
+        if not self.scaling.flat.any():
+            return self
         scaling = self.scaling.woken(spans.reshape(-1, spans.shape[-1]))
         return self if scaling is self.scaling else replace(self, scaling=scaling)
 

@@ -102,6 +102,7 @@ class Model:
             return max(1.0, (1 - settings.forgetting**self.pairs) / (1 - settings.forgetting))
         return max(1, min(self.pairs, settings.window or self.pairs))
 
+    @np.errstate(all="ignore")
     def lift(self, x: ArrayLike, inputs: ArrayLike | None = None) -> Array:
         """ψ of one state, or of a stack of states. `inputs` are those at the next sample; by default the last hold."""
         states, single = self._states(x, "x")
@@ -225,13 +226,18 @@ class Model:
         weights = shaped(arrays, "K", (layout.state_features, layout.features))
         if not layout.dictionary.holds_state:
             weights = np.vstack([weights, shaped(arrays, "readout", (layout.coordinates, layout.features))])
+        factor = shaped(arrays, "factor", (layout.features, layout.features))
+        if not factor.diagonal().all():
+            raise ValueError("its factor is singular")
+        if not isinstance(facts.get("stream", ""), str):
+            raise ValueError("its stream's name is not text")
         return cls(
             Lifting.from_arrays(layout, arrays),
-            shaped(arrays, "factor", (layout.features, layout.features)),
+            factor,
             weights,
             whole(facts["pairs"], "pairs", least=0),
             positive(facts["delta"], "delta"),
-            facts["dt"],
+            dt_of(record),
             bool(facts["provisional"]),
             facts.get("stream"),
         )
@@ -254,10 +260,16 @@ def describe(layout: Layout, dt: float | None) -> Record:
     return Record(layout.settings.to_map(), {"channels": layout.channels, "dt": dt})
 
 
+def dt_of(record: Record) -> float | None:
+    return None if record.facts["dt"] is None else positive(record.facts["dt"], "dt")
+
+
 def layout_of(record: Record, custom: Dictionary | None) -> Layout:
     settings = Settings.from_map(record.settings)
     if custom is not None and settings.dictionary != CUSTOM:
         raise ValueError(f"it holds its own dictionary, {settings.dictionary}: leave out dictionary=")
     if isinstance(custom, Custom):
         custom = Custom(custom.function, len(record.arrays["K"]))
+    if not isinstance(record.facts["channels"], list | tuple):
+        raise ValueError("its channels are not a list of names")
     return Layout(settings, record.facts["channels"], custom)

@@ -69,6 +69,7 @@ class Spectrum:
         return np.asarray(features[..., 1:] @ self.left + offsets)
 
 
+@np.errstate(all="ignore")
 def ranked(model: "Model", dt: float, spans: Array | None = None) -> list[Mode]:
     """The modes, strongest first, with residuals on `spans` if there are any."""
     spectrum, layout = model.spectrum, model.layout
@@ -103,7 +104,6 @@ def _rates(eigenvalue: complex, dt: float) -> tuple[float, float, float]:
     return turn / (2 * math.pi * dt), growth / dt, -growth / math.hypot(growth, turn) if growth else 0.0
 
 
-@np.errstate(all="ignore")
 def _residuals(model: "Model", spans: Array) -> Array:
     """‖g(y) − λ g(x) − what the inputs add‖ / ‖g(x)‖ for each eigenfunction g, taken about its mean if it has one."""
     features, targets = model.lifting.rows(spans)

@@ -38,6 +38,8 @@ class Pairing:
 
     def from_pairs(self, pairs: Array) -> Array:
         """The spans of pairs (m, 2, channels). With delays, pairs give a history where each x is the y before it."""
+        if not len(pairs):
+            return self.from_samples(pairs[:, 0])
         if self._delays > 1:
             return self.from_samples(*self.unchain(pairs))
         self.tail = pairs[-1, 1:].copy()
@@ -47,5 +49,5 @@ class Pairing:
         """The pairs as samples that go on from the tail, and the rows among them where an episode starts."""
         new = np.ones((len(pairs), 2), dtype=bool)
         new[1:, 0] = (pairs[1:, 0] != pairs[:-1, 1]).any(axis=1)
-        new[0, 0] = not len(self.tail) or (pairs[0, 0] != self.tail[-1]).any()
+        new[:1, 0] = not len(self.tail) or (pairs[:1, 0] != self.tail[-1]).any()
         return pairs[new], np.nonzero(new)[1] == 0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopstream.learning.arrays import Array, rows_in_range
+from koopstream.learning.arrays import LARGEST_WEIGHT, RESOLUTION, Array, rows_in_range
 
 # From these sizes on, LAPACK's blocked QR beats the row-by-row kernel.
 _BLOCK_FEATURES = 128
@@ -82,21 +82,17 @@ class Recursive:
 
     def _add_block(self, features: Array, targets: Array) -> None:
         # Regressing the residuals gives the change of W, as the rank-one step does for one pair.
+        floor = RESOLUTION * np.abs(features).max(axis=0)
+        np.fill_diagonal(self._factor, np.maximum(self._factor.diagonal(), floor))
         before = Reduced(self._factor, np.zeros(self._weights.T.shape))
         after = before.plus(features, targets - features @ self._weights.T)
-        self._weights += after.weights()
-        self._factor[...] = after.factor
+        self._factor[...], self._weights[...] = after.factor, _bounded(self._weights + after.weights())
 
     def merge(self, other: "Recursive") -> None:
         """Take in the pairs that `other` has learned. δ is counted once."""
-        rows = _without_prior(other._factor, other.delta)
-        # other's pairs satisfy Σftᵀ = (RᵀR) Wᵀ, which is (rowsᵀrows + δI) Wᵀ: the δ share is added by itself.
-        after = Reduced(self._factor, np.zeros(self._weights.T.shape))
-        after = after.plus(rows, rows @ (other._weights - self._weights).T)
-        share = np.linalg.solve(after.factor.T, other.delta * other._weights.T)
-        self._weights += Reduced(after.factor, after.projected + share).weights()
-        self._factor[...] = after.factor
-        self.pairs += other.pairs
+        mine = Reduced(self._factor, self._factor @ self._weights.T)
+        both = _less_one_prior(mine.plus(other._factor, other._factor @ other._weights.T), self.delta)
+        self.restore(both.factor, _bounded(both.weights()), self.pairs + other.pairs)
 
     def solution(self) -> tuple[Array, Array]:
         """R and W, as views that the next pair will change."""
@@ -112,8 +108,22 @@ def _plain(rows: Array) -> Array:
     return rows if flags.carray else rows.copy()
 
 
-def _without_prior(factor: Array, delta: float) -> Array:
-    """Rows S with SᵀS = RᵀR − δI, found without squaring R."""
-    _, values, directions = np.linalg.svd(factor)
-    root = np.sqrt(delta)
-    return np.asarray(np.sqrt(np.maximum(values - root, 0.0) * (values + root))[:, None] * directions)
+def _bounded(weights: Array) -> Array:
+    """As in the kernel, a row that rounding errors have driven beyond every possible solution starts again."""
+    weights[~(np.abs(weights).max(axis=1) <= LARGEST_WEIGHT)] = 0.0
+    return weights
+
+
+def _less_one_prior(twice: Reduced, delta: float) -> Reduced:
+    """Take δI out of a reduction that holds it twice.
+
+    RᵀR − δI = Rᵀ(I − MᵀM)R for M = √δ R⁻¹. As MᵀM is at most ½, the middle is well conditioned whatever R is, and
+    features of very different sizes each keep their digits.
+    """
+    from scipy.linalg import solve_triangular
+
+    size = len(twice.factor)
+    _, values, directions = np.linalg.svd(solve_triangular(twice.factor, np.sqrt(delta) * np.eye(size)))
+    roots = np.sqrt(1 - np.minimum(values, np.sqrt(0.5)) ** 2)[:, None]
+    empty = Reduced.prior(size, twice.projected.shape[1], 0.0)
+    return empty.plus(roots * directions @ twice.factor, directions @ twice.projected / roots)

@@ -29,7 +29,7 @@ class Settings:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             **self._checked_dictionary(),
-            "delta": "auto" if self.delta == "auto" else positive(self.delta, "delta"),
+            "delta": "auto" if str(self.delta) == "auto" else positive(self.delta, "delta"),
             "delays": whole(self.delays, "delays"),
             "inputs": _columns(self.inputs),
             "forgetting": positive(self.forgetting, "forgetting"),
@@ -52,7 +52,7 @@ class Settings:
 
     def _checked_dictionary(self) -> dict[str, Any]:
         given = self.dictionary
-        if given == CUSTOM:
+        if isinstance(given, str) and given == CUSTOM and self.centres is None:
             return {}
         if not isinstance(given, str | Dictionary):
             raise ValueError(

@@ -19,16 +19,17 @@ _INDEX = ir.IntType(32)
 
 
 class _VectorType(types.Type):
-    pass
+    def __init__(self) -> None:
+        super().__init__(name=f"float64x{LANES}")
 
 
-vector = _VectorType(f"float64x{LANES}")  # type: ignore[no-untyped-call, unused-ignore]
+vector = _VectorType()
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, registry: Any, numba_type: Any) -> None:
-        super().__init__(registry, numba_type, _VECTOR)
+        super().__init__(registry, numba_type, _VECTOR)  # type: ignore[no-untyped-call]
 
 
 def _address(context: Any, builder: Any, matrix_type: Any, matrix: Any, row: Any, column: Any) -> Any:

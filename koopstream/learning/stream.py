@@ -10,7 +10,7 @@ from koopstream.learning.arrays import LARGEST, Array, rows_in_range
 from koopstream.learning.dictionaries import RBF, Dictionary
 from koopstream.learning.layout import Layout
 from koopstream.learning.lifting import Lifting, shaped
-from koopstream.learning.model import Model, describe, layout_of
+from koopstream.learning.model import Model, describe, dt_of, layout_of
 from koopstream.learning.regression import Recursive
 from koopstream.learning.regularisation import choose_delta
 from koopstream.learning.window import Windowed
@@ -65,7 +65,7 @@ class Stream:
         if self.lifting is not None:
             return self._try(spans)
         first = [*self._waiting, spans[: max(1, self.layout.warmup) - self._waiting_pairs]]
-        if sum(map(len, first)) >= self.layout.warmup:
+        if sum(map(len, first)) >= self.layout.warmup or not self.layout.adaptive:
             lifting = Lifting.fit(self.layout, np.concatenate(first))
             if not rows_in_range(*lifting.woken(spans).rows(spans)).all():
                 return False
@@ -187,17 +187,19 @@ class Stream:
     @classmethod
     def from_record(cls, record: Record, custom: Dictionary | None = None) -> "Stream":
         layout = layout_of(record, custom)
-        stream = cls(layout, record.facts["dt"])
+        stream = cls(layout, dt_of(record))
+        if "K" not in record.arrays and "pairs" not in record.facts:
+            return stream
+        model = Model.from_record(record, custom)  # first, as only the arrays' shapes vouch for the settings' sizes
         if "warmup" in record.arrays:
-            stream.learn(shaped(record.arrays, "warmup", (None, *layout.span)))
-        elif "K" in record.arrays:
-            model = Model.from_record(record, custom)
-            stream._adopt(replace(model.lifting, layout=layout), model.delta)
-            if isinstance(stream.regression, Recursive):
-                stream.regression.restore(model.factor, model.weights, model.pairs)
-            elif stream.regression is not None:
-                if "window" not in record.arrays:
-                    raise ValueError("it holds a windowed model without the window's pairs, so it cannot learn on")
-                shape = min(model.pairs, layout.settings.window or 0), layout.features + layout.targets
-                stream.regression.restore(shaped(record.arrays, "window", shape), model.pairs)
+            stream.learn(shaped(record.arrays, "warmup", (model.pairs, *layout.span)))
+            return stream
+        stream._adopt(replace(model.lifting, layout=layout), model.delta)
+        if isinstance(stream.regression, Recursive):
+            stream.regression.restore(model.factor, model.weights, model.pairs)
+        elif stream.regression is not None:
+            if "window" not in record.arrays:
+                raise ValueError("it holds a windowed model without the window's pairs, so it cannot learn on")
+            shape = min(model.pairs, layout.settings.window or 0), layout.features + layout.targets
+            stream.regression.restore(shaped(record.arrays, "window", shape), model.pairs)
         return stream

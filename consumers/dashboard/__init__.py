@@ -1,0 +1,1 @@
+"""One more consumer: a live web page, with Prometheus metrics beside it."""

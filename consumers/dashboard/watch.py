@@ -58,8 +58,8 @@ class Watch:
             return await asyncio.to_thread(self._fetch_model, stream)
 
     def _open_feed(self) -> Feed:
-        return Feed(self.address, ("status", "report", "alarm"), self._streams, FRAME_PERIOD, self._keys)
+        return Feed(self.address, ("status", "report", "alarm"), self._streams, interval=FRAME_PERIOD, keys=self._keys)
 
     def _fetch_model(self, stream: str) -> bytes:
         with Subscriber(self.address, stream=stream, timeout=_MODEL_TIMEOUT, keys=self._keys) as models:
-            return archive.encode(next(iter(models)).record())
+            return archive.encode(models.receive().record())

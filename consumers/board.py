@@ -143,7 +143,7 @@ class Board:
         self._report_at: float | None = None
 
     def update(self, batch: Iterable[object], connected: bool, now: float) -> list[tuple[str, AlarmReport]]:
-        """Fold in what `Feed.poll` gave, with `Feed.connected`. Returns the new alarms, each after its stream's name."""
+        """Fold in what `Feed.poll` gave, with `Feed.connected`. Returns the new alarms, as (stream, alarm)."""
         if connected:
             self.learner = "live"
         elif self.learner == "live":
@@ -180,7 +180,7 @@ class Board:
 
     def _state(self, name: str) -> StreamState:
         """The streams stand in the order in which they were last heard of, so that the first is the one to forget."""
-        state = self.streams[name] = self.streams.pop(name, None) or StreamState(name)
+        state = self.streams[name] = self.streams.pop(name) if name in self.streams else StreamState(name)
         if len(self.streams) > MOST_STREAMS:
             del self.streams[next(iter(self.streams))]
         return state

@@ -38,7 +38,7 @@ def from_body(kind: type[Typed], body: Any, name: str) -> Typed:
     if not isinstance(body, dict):
         raise ValueError(f"{name} must be a map")
     values = {}
-    for field, read, required in _fields(kind):
+    for field, read, required in _fields(typing.cast(type, kind)):
         if body.get(field) is not None:
             values[field] = read(body[field], f"{name}.{field}")
         elif required:

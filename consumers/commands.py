@@ -1,0 +1,68 @@
+"""The `predict` and `monitor` commands."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from koopstream.cli import flags
+from koopstream.cli.alarms import damping_option
+from koopstream.cli.process import stop_on_signals
+
+
+@click.command()
+@flags.horizon_option
+@flags.forecast_option
+@damping_option
+@flags.connect_option
+@flags.streams_option
+@flags.key_options
+def predict(
+    horizon: int, relift: bool | None, damping: float, address: str, streams: tuple[str, ...], keys: Any
+) -> None:
+    """Forecast each stream, score the forecasts and raise alarms.
+
+    The results go through the learner to every monitor and dashboard.
+    """
+    stop = stop_on_signals()
+    from consumers.predictor.serving import serve
+    from koopstream.analysis.analyst import Analyst
+
+    serve(address, stop, lambda: Analyst(horizon, relift, damping), streams=streams, keys=keys)
+
+
+def _interval(_context: click.Context, _parameter: click.Parameter, seconds: float) -> float:
+    if not 0.05 <= seconds <= 3600:  # click's own range lets NaN through
+        raise click.BadParameter(f"{seconds:g} is not from 0.05 to 3600 seconds")
+    return seconds
+
+
+@click.command()
+@flags.json_option
+@click.option("--csv", "csv_path", type=flags.NEW_FILE, metavar="FILE", help="Also append each update to this file.")
+@click.option("--filter", "containing", default="", metavar="TEXT", help="Only streams with TEXT in their names.")
+@click.option(
+    "--interval", default=1.0, show_default=True, callback=_interval, metavar="SECONDS", help="Time between updates."
+)
+@flags.connect_option
+@flags.streams_option
+@flags.key_options
+def monitor(
+    as_json: bool,
+    csv_path: Path | None,
+    containing: str,
+    interval: float,
+    address: str,
+    streams: tuple[str, ...],
+    keys: Any,
+) -> None:
+    """Show each stream's error, modes, latency and alarms.
+
+    A live table on a terminal, worst streams first; plain lines when piped. Errors, modes and alarms need a running
+    `koopstream predict`.
+    """
+    stop = stop_on_signals()
+    from consumers.monitor.watching import standard_views, watch
+
+    with standard_views(address, as_json, csv_path) as views:
+        watch(address, views, stop, streams=streams, containing=containing, interval=interval, keys=keys)

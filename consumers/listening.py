@@ -1,0 +1,23 @@
+"""The loop that the predictor and the monitor share."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
+
+from koopstream.feed import Feed
+
+log = logging.getLogger(__name__)
+
+LISTENING = "listening to the learner"  # `demo` waits for these words before it starts the producer
+
+
+def batches(feed: Feed, stop: threading.Event, timeout: Callable[[], float]) -> Iterator[Sequence[object]]:
+    """What each poll of `feed` gives, be it nothing, until `stop` is set; and then what had already arrived."""
+    announced = False
+    while not stop.is_set():
+        batch = feed.poll(timeout())
+        if feed.connected and not announced:
+            announced = True
+            log.info(LISTENING)
+        yield batch
+    yield feed.poll(0.0)

@@ -1,0 +1,1 @@
+"""The monitor: the board as a live table, as lines of text or JSON, and as CSV."""

@@ -1,0 +1,1 @@
+"""The paper's simulation section: its experiments, their figures and its timing tables."""

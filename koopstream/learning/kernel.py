@@ -1,7 +1,7 @@
 """The compiled rank-one update, in O(features²).
 
 All that it touches is one zero-padded matrix, made by `allocate`. From the top: the upper Cholesky factor R of φ, the
-weights W (K and the read-out), and four scratch rows. Padding has ones on R's diagonal and stays as it is.
+weights W (K and the read-out), and four scratch rows. Padding is positive on R's diagonal, and else zero.
 """
 
 import math
@@ -192,6 +192,8 @@ def fold(state: Array, features: Array, targets: Array, forgetting: float, delta
         return False
     size = -(-len(features) // LANES) * LANES
     if forgetting < 1.0:
+        for column in range(len(features), size):
+            state[column, column] = 1.0  # or the padding would be forgotten too, down to a division by zero
         _refill(state, len(features), size, forgetting, delta, pairs)
     for column in range(len(features)):
         state[len(state) - _FEATURES, column] = state[len(state) - _REMAINDER, column] = features[column]

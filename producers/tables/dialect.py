@@ -1,0 +1,106 @@
+"""How lines of text divide into cells, and what kind of thing a cell holds."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from producers.tables import dates
+from producers.tables.numerals import is_missing, is_number
+from producers.tables.source import Kind
+
+SPACES = " "  # as a delimiter: any run of white space
+ONE_COLUMN = "\x1f"  # a delimiter that no file has
+LONGEST_CELL = 50  # lines: a quote that stays open for longer is a stray one
+VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
+
+COMMENT = re.compile(r"#(?![A-Z/\d#]+[!?]?(?:[,;\t|]|$))|```|%|//")  # but #N/A is a cell
+_WORDS = re.compile(r'"([^"]*)"|(\S+)')
+_HALF_A_NUMBER = re.compile(r"0\d+|-0")  # what cutting 1,05 or -0,5 at the comma leaves
+
+
+class Record(NamedTuple):
+    line: int  # counted from 0, among the lines given
+    cells: list[str]  # stripped; none for a blank line
+    comment: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of cells, less the empty ones at the end."""
+        width = len(self.cells)
+        while width and not self.cells[width - 1]:
+            width -= 1
+        return width
+
+
+@lru_cache(maxsize=4096)
+def kind_of(cell: str) -> Kind:
+    if is_missing(cell):
+        return Kind.EMPTY
+    return Kind.NUMBER if is_number(cell) else dates.kind_of(cell)
+
+
+def records(lines: Sequence[str], delimiter: str) -> Iterator[Record]:
+    """The records in these lines: one a line, unless a quoted cell holds a line break."""
+    at = 0
+    while at < len(lines):
+        line, taken = lines[at], 1
+        comment = COMMENT.match(line) is not None
+        if comment:
+            cells = _split(line.lstrip("#%/ "), delimiter)
+        elif line.count('"') % 2 and (spread := _spread_record(lines[at : at + LONGEST_CELL], delimiter)):
+            cells, taken = spread
+        else:
+            cells = _split(line, delimiter)
+        yield Record(at, cells, comment)
+        at += taken
+
+
+def find_delimiter(lines: Sequence[str]) -> str:
+    """The delimiter that leaves the least text which is neither number nor date."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0])):
+        return declared[1]
+    filled = [line for line in lines if line.strip(' \t,;|"') and not COMMENT.match(line)]
+    later = filled[len(filled) // 2 :]  # the first half may be a preamble
+    sample = later[:: max(1, len(later) // 20, sum(map(len, later)) // 50_000)]
+
+    def leftover(delimiter: str) -> float:
+        rows = [_split(line, delimiter) for line in sample]
+        if delimiter != ONE_COLUMN and 2 * sum(len(cells) > 1 for cells in rows) <= len(rows):
+            return float("inf")
+        cells = [cell for row in rows for cell in row]
+        text = sum(len("".join(cell.split())) for cell in cells if kind_of(cell) is Kind.TEXT)
+        halves = delimiter == "," and all(len(row) == 2 and row[1].isdecimal() for row in rows)
+        return text + (0.5 if halves and _one_column(filled, cells) else 0)
+
+    return min(("\t", ";", ",", "|", ONE_COLUMN, SPACES), key=leftover)
+
+
+def _one_column(lines: Sequence[str], cells: Sequence[str]) -> bool:
+    """Whether lines such as 1,5 hold one number each, and not two."""
+    heading = [line for line in lines[: len(lines) // 2 + 1] if any(map(str.isalpha, line))]
+    return "," not in heading[-1] if heading else any(map(_HALF_A_NUMBER.fullmatch, cells))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if not line.strip(" \x00\x1a" if delimiter == "\t" else " \t\x00\x1a"):
+        return []
+    if delimiter == SPACES:
+        return [inside or bare for inside, bare in _WORDS.findall(line)]
+    cells = line.split(delimiter)
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:  # a cell too long to be anything but a fault, which the caller will find
+            return cells
+    return [cell.strip() for cell in cells]
+
+
+def _spread_record(lines: Sequence[str], delimiter: str) -> tuple[list[str], int] | None:
+    """The cells of a well-formed record that starts in the first line, and how many lines it takes."""
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        return [" ".join(cell.split()) for cell in next(reader)], reader.line_num
+    except csv.Error:
+        return None

@@ -1,0 +1,190 @@
+"""Where the data starts in a text table, and what the lines above it say."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+from producers.tables.dialect import SPACES, VALUES, Record, kind_of
+from producers.tables.numerals import Notation, is_number
+from producers.tables.source import Kind
+
+_RUN = 3  # sound rows in a row show that the data has begun
+_RULER = re.compile(r"[-=:+|]*(?:----|===)[-=:+|]*")
+_SYMBOL = (
+    r"(?:[pnuµμmcdhkMG]?(?:m|g|s|A|V|W|Wh|VA|(?i:var|hz|pa|bar|ohm)|N|Nm|J|K|L|l|Ω|T|S|F|H|mol|rad)|°\s?[CF]?|℃|%|C"
+    r"|(?i:deg\s?[cf]?|degrees?|celsius|kelvin|secs?|seconds?|min|minutes?|h|hrs?|hours?|days?|rpm|psi[ag]?|pp[mb]|db"
+    r"|p\.?u\.?|a\.?u\.?|kv|kw|mw|volts?|amps?|watts?|met(?:er|re)s?|ft|in|lbf?|gpm|mph|counts?|units?|utc|ts|rn))"
+    r"(?:\^?-?[23²³]|\^?-1)?"
+)
+_UNIT = re.compile(
+    rf"[\[(].*[\])]|-|(?:1/)?{_SYMBOL}(?:[/*· ]{_SYMBOL})*|(?i:[ymdhs]{{2,4}}(?:[-/:. ][ymdhs]{{2,4}})+)"
+)
+
+
+@dataclass(frozen=True)
+class Heading:
+    start: int  # the line of the first data row, from 0
+    kinds: list[Kind]
+    least: int  # a row with fewer cells has lost some, so its others may be in the wrong columns
+    above: list[list[str]]  # the cells of the lines that head the table
+    names: list[str]
+    units: list[str] | None = None
+    dt: float | None = None
+
+
+def find_heading(records: Sequence[Record], delimiter: str) -> Heading | None:
+    """None if the records hold no data row. A ValueError starts with the number of the line at fault."""
+    records = [record for record in records if not _RULER.fullmatch("".join(record.cells))]
+    rows = [record for record in records if record.width and not record.comment]
+    valued = [row for row in rows if any(kind_of(cell) in VALUES for cell in row.cells)]
+    if not valued:
+        return None
+    later = valued[len(valued) // 2 :]
+    usual = Counter(len(row.cells) for row in reversed(later)).most_common(1)[0][0]
+    least = min(usual, Counter(row.width for row in later).most_common(1)[0][0])
+    width = max(row.width for row in later if len(row.cells) == usual)
+    kinds = _kinds(later, width)
+    first = _first_data_row(rows, kinds, least)
+    if first is None:
+        return None
+    above = [record for record in records if record.line < first.line]
+    body = [row for row in rows if row.line >= first.line]
+    heading = Heading(first.line, kinds, least, [row.cells for row in above[-30:] if row.width], [""] * width)
+    heading = _named(heading, above, delimiter)
+    width = max([len(heading.names), *(row.width for row in body if len(row.cells) == usual)])
+    heading = replace(heading, kinds=_kinds(body, width), names=_padded(heading.names, width))
+    return _with_labview_facts(heading, above)
+
+
+def _kinds(rows: Sequence[Record], width: int) -> list[Kind]:
+    """What most cells of each column hold."""
+    kinds = []
+    for cells in zip(*(_padded(row.cells, width) for row in rows), strict=True):
+        filled = [cell for cell in cells if cell]
+        counts = Counter(map(kind_of, filled[:: max(1, len(filled) // 100)]))
+        if set(counts) == {Kind.EMPTY}:
+            counts = Counter(map(kind_of, filled))
+        del counts[Kind.EMPTY]
+        kinds.append(max((*VALUES, Kind.TEXT), key=counts.__getitem__) if counts else Kind.EMPTY)
+    return kinds
+
+
+def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -> Record | None:
+    def tally(row: Record) -> tuple[int, int]:
+        """How many cells hold the kind of value that their column does, and how many hold something else."""
+        pairs = [(kind_of(cell), kind) for cell, kind in zip(row.cells, kinds, strict=False) if kind is not Kind.TEXT]
+        filled = [found is kind for found, kind in pairs if found is not Kind.EMPTY]
+        return sum(filled), len(filled) - sum(filled)
+
+    def sound(row: Record) -> bool:
+        right, wrong = tally(row)
+        return len(row.cells) >= least and right > 0 and not wrong
+
+    def words(row: Record) -> bool:
+        right, wrong = tally(row)
+        return wrong > 0 and not right
+
+    runs = (at for length in (_RUN, 1) for at in range(len(rows)) if all(map(sound, rows[at : at + length])))
+    first = next(runs, None)
+    if first is None:
+        return None
+    top = first
+    while top and not words(rows[top - 1]):
+        top -= 1
+    # What lies between a header and the sound rows is data, however faulty: it must not pass for a preamble.
+    if not top or not (rows[top - 1].width >= least or _is_units(rows[top - 1])):
+        top = next(at for at in range(top, first + 1) if sound(rows[at]) or _is_hole(rows[at], least))
+    return rows[top + 1] if _is_numbered_header(rows[top:]) else rows[top]
+
+
+def _is_hole(row: Record, least: int) -> bool:
+    return len(row.cells) >= least and all(kind_of(cell) is not Kind.TEXT for cell in row.cells)
+
+
+def _is_numbered_header(rows: Sequence[Record]) -> bool:
+    """0,1,2 above fractions is what pandas writes for columns without names."""
+    names = rows[0].cells[not rows[0].cells[0] :]
+    if len(rows) < 2 or len(names) < 2 or names != [str(position) for position in range(len(names))]:
+        return False
+    return all(is_number(cell) and not cell.lstrip("-").isdecimal() for cell in rows[1].cells[-len(names) :])
+
+
+def _is_units(row: Record) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    return 2 * sum(_UNIT.fullmatch(cell) is not None for cell in filled) > len(filled)
+
+
+def _named(heading: Heading, above: Sequence[Record], delimiter: str) -> Heading:
+    """With the names and the units from the lines that stand right above the data."""
+    block: list[Record] = []  # from the bottom up
+    for record in reversed(above):
+        if not record.width and not block:
+            continue
+        row = _aligned(record, heading, delimiter)
+        if row is not None:
+            block.append(row)
+        elif block or not record.comment:
+            if not block and delimiter != SPACES:
+                _check_title(record, heading)
+            break
+    if not block:
+        return heading
+    for units, names in pairwise(block[:3]):
+        if names.width >= heading.least and (_is_units(units) or (_repeats(units) and not _repeats(names))):
+            stripped = [cell.strip("[]()") if cell != "-" else "" for cell in units.cells]
+            return replace(heading, names=names.cells[: names.width], units=stripped)
+    cells = block[0].cells[: block[0].width]
+    if len(block) > 1 and _repeats(block[0]):  # x, y, x, y under the names of their groups
+        groups = accumulate(_padded(block[1].cells, len(cells)), lambda left, group: group or left)
+        cells = [f"{group} {name}".strip() for group, name in zip(groups, cells, strict=True)]
+    return replace(heading, names=cells)
+
+
+def _aligned(record: Record, heading: Heading, delimiter: str) -> Record | None:
+    """The record with a cell above each column, or None if it is no row of the table's header."""
+    width, cells = len(heading.kinds), record.cells
+    if delimiter == SPACES:
+        cells = re.findall(r"[^\n]+(?:\n[\[(][^\])]*[\])])?", "\n".join(cells)) if len(cells) > width else cells
+        cells = [cell.replace("\n", " ") for cell in cells]  # "flow (l/s)" is one name
+    if len(cells) == width - 1 and heading.kinds[:2] == [Kind.DATE, Kind.CLOCK]:
+        cells = [cells[0], "", *cells[1:]]
+    elif len(cells) == width - 1 > 1 and heading.kinds[0] is Kind.TEXT:  # R writes no name above its row names
+        cells = ["", *cells]
+    row = record._replace(cells=cells)
+    exact = record.comment or delimiter == SPACES or width == 1
+    if not row.width or len(cells) < heading.least or (exact and row.width != width):
+        return None
+    title = row.width == 1 < sum(kind in VALUES for kind in heading.kinds) and not _is_units(row)
+    return None if title or cells[0].startswith(("sep=", "`")) else row
+
+
+def _check_title(record: Record, heading: Heading) -> None:
+    """Names above only some of the columns mean that the rows are not divided as their writer meant."""
+    names = record.cells[: record.width]
+    if 1 < len(names) < heading.least and all(kind_of(name) is Kind.TEXT for name in names):
+        raise ValueError(
+            f"{record.line + 1}: the header has {len(names)} names, but the rows have {heading.least} cells; name "
+            "every column or, if the commas are decimal, separate the cells with semicolons"
+        )
+
+
+def _repeats(row: Record) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    return len(set(filled)) < len(filled) or row.width > len(filled) + 1
+
+
+def _with_labview_facts(heading: Heading, above: Sequence[Record]) -> Heading:
+    """A LabVIEW measurement file declares its units and its interval in the preamble."""
+    facts = {record.cells[0]: record.cells[1:] for record in above if record.width > 1}
+    if "Y_Unit_Label" in facts:
+        heading = replace(heading, units=["", *facts["Y_Unit_Label"]])
+    intervals = {Notation(".,").read(cell) for cell in facts.get("Delta_X", ()) if is_number(cell)}
+    if len(intervals) == 1 and min(intervals) > 0:
+        heading = replace(heading, dt=min(intervals))
+    return replace(heading, units=heading.units and _padded(heading.units, len(heading.names)))
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells[:width] + [""] * (width - len(cells))

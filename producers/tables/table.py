@@ -1,0 +1,173 @@
+"""A table as a stream of usable rows, whatever its format."""
+
+import hashlib
+import logging
+import os
+import sys
+import threading
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import astuple
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from koopstream.learning.archive import PathLike
+from producers.tables.chunks import Stopped
+from producers.tables.clock import Clock, find_clock, row_clock
+from producers.tables.continuity import Block, Continuity, Tally
+from producers.tables.formats import is_pipe, open_source
+from producers.tables.options import TableOptions
+from producers.tables.progress import progress_bar
+from producers.tables.roles import Roles
+from producers.tables.source import HEAD_ROWS, Part, Rows, counted, listed, quoted
+
+log = logging.getLogger(__name__)
+
+BLOCK_BYTES = 1 << 20  # of the file, for each block
+
+
+@contextmanager
+def open_table(path: PathLike, options: TableOptions, stop: threading.Event | None = None) -> Iterator["Table"]:
+    """The table in a file or, for "-", on standard input. Once `stop` is set, its blocks end."""
+    try:
+        table = Table(Path(path), options, stop or threading.Event())
+    except Stopped:
+        raise ValueError("stopped before the first rows had arrived") from None
+    with closing(table):
+        yield table
+
+
+def fingerprint(path: PathLike, options: TableOptions) -> str:
+    """The same for the same bytes and options, wherever the file is. What comes through a pipe is always new."""
+    if is_pipe(Path(path)):
+        return os.urandom(16).hex()
+    with open(path, "rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
+    digest.update(ascii(astuple(options)).encode())
+    return digest.hexdigest()[:32]
+
+
+class Table:
+    """Logs what it understood when it is opened, and what it skipped when its blocks end."""
+
+    def __init__(self, path: Path, options: TableOptions, stop: threading.Event) -> None:
+        piped = str(path) == "-"
+        self.name = "stdin" if piped else Path(path.name.removesuffix(".gz")).stem
+        self.label = "standard input" if piped else str(path)
+        self._stop, self._reading = stop, list[Generator[Block, None, None]]()
+        self._source = open_source(path, self.label, options, stop)
+        columns = self._source.columns
+        self._roles = Roles(self.label, columns, options)
+        self._selection = self._roles.selection
+        positions = self._selection.channels.tolist()
+        self.channels = tuple(self._roles.names[at] for at in positions)
+        units = tuple(columns.units[at] for at in positions) if columns.units else ()
+        self.units = units if any(units) else None
+        self._range = self._row_range(options.rows or slice(None))
+        self._rows = self._selected(BLOCK_BYTES)
+        self.clock = self._find_clock(options.dt)
+        self.dt = self.clock.dt
+        self._describe()
+
+    def resolve(self, columns: Iterable[str | int]) -> tuple[str, ...]:
+        """The channels' names for columns given by name, or by position in the file."""
+        found = tuple(self._roles.names[self._roles.position(column)] for column in columns)
+        for name in found:
+            if name not in self.channels:
+                raise ValueError(f"{self.label}: {quoted(name)} is not among the channels, {listed(self.channels, 40)}")
+        return found
+
+    def blocks(self) -> Iterator[Block]:
+        """The usable rows, once. The rows before a faulty one are given before its error is raised."""
+        self._reading.append(self._blocks())
+        return self._reading[-1]
+
+    def parts(self, size: int) -> Iterator[tuple[Part, float]]:
+        """In place of `blocks`: the selected rows, unread where that can be, each part with the share then done."""
+        if self._source.live:
+            return self._rows
+        return self._source.parts(self._selection, size) if self._range == (0, sys.maxsize) else self._selected(size)
+
+    def report(self, tally: Tally) -> None:
+        log.info("%s: %s", self.label, tally.summary())
+        for warning in tally.warnings(self.channels):
+            log.warning("%s: %s", self.label, warning)
+
+    def close(self) -> None:
+        for blocks in self._reading:
+            blocks.close()
+
+    def _blocks(self) -> Generator[Block, None, None]:
+        continuity = Continuity(self.clock)
+        with progress_bar(self.label) as advance:
+            for rows, done in self._rows:
+                if self._stop.is_set():
+                    break
+                sound = min(rows.faults, default=len(rows))
+                if sound and len((block := continuity.feed(rows.cut(0, sound))).values):
+                    yield block
+                if rows.faults:
+                    raise ValueError(rows.faults[sound])
+                if not self._source.live:
+                    advance(done)
+        self.report(continuity.tally)
+
+    def _row_range(self, rows: slice) -> tuple[int, int]:
+        count = sys.maxsize
+        if min(rows.start or 0, rows.stop or 0) < 0:
+            if self._source.live:
+                raise ValueError(f"--rows cannot count back from the end of {self.label}")
+            count = sum(len(part.read()) for part, _ in self._source.parts(self._selection, BLOCK_BYTES))
+        return rows.indices(count)[:2]
+
+    def _selected(self, size: int) -> Iterator[tuple[Rows, float]]:
+        (start, stop), seen = self._range, 0
+        with suppress(Stopped):
+            for part, done in self._source.parts(self._selection, size):
+                rows = part.read()
+                wanted = rows.cut(max(0, start - seen), max(0, stop - seen))
+                seen += len(rows)
+                if len(wanted):
+                    yield wanted, max(done, min(1.0, seen / stop))
+                if seen >= stop:
+                    return
+            if seen <= start:
+                raise ValueError(f"{self.label} has {counted(seen, 'data row')}, so --rows selects none")
+
+    def _find_clock(self, dt: float | None) -> Clock:
+        """From the first selected rows, which are then put back."""
+        columns, time = self._source.columns, self._selection.time
+        timed = bool(time) and not self._roles.counts_rows
+        wanted = min(HEAD_ROWS, len(columns.head)) if timed else 1
+        ahead: list[tuple[Rows, float]] = []
+        while sum(len(rows) for rows, _ in ahead) < wanted and (piece := next(self._rows, None)):
+            ahead.append(piece)
+        if not ahead:
+            raise ValueError(f"{self.label}: --rows selects no rows")
+        self._rows = chain(ahead, self._rows)
+        if not timed:
+            return row_clock(dt or columns.dt) if time else Clock(dt or columns.dt)
+        stamps = np.concatenate([rows.stamps for rows, _ in ahead])[:wanted]
+        try:
+            return find_clock(stamps, columns.names[time[0]], columns.units[time[0]] if columns.units else "", dt)
+        except ValueError as error:
+            raise ValueError(f"{self.label}: the stamps in {quoted(self._roles.names[time[0]])} {error}") from None
+
+    def _describe(self) -> None:
+        roles, selection = self._roles, self._selection
+        facts = [f"{counted(len(self.channels), 'channel')} ({listed(self.channels)})"]
+        stamps = " and ".join(quoted(roles.names[at]) for at in selection.time)
+        if roles.counts_rows:
+            facts.append(f"row numbers in {stamps}")
+        else:
+            facts.append(f"time from {stamps} {self.clock.remark}".strip() if stamps else "no time column")
+        facts.append(f"dt = {self.dt:.6g} s" if self.dt else "dt unknown (give --dt for results in seconds)")
+        if selection.episode is not None:
+            facts.append(f"episodes from {quoted(roles.names[selection.episode])}")
+        log.info("%s: %s", self.label, "; ".join(facts + self._source.notes))
+        for reason, names in roles.left_out.items():
+            log.info("%s: left out %s: %s", self.label, listed([quoted(name) for name in names], 20), reason)
+        if self.clock.irregular:
+            log.warning("%s: the sampling is too irregular for one K: resample it to an even rate", self.label)

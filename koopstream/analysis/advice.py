@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from koopstream.analysis.scoring import Scores
 from koopstream.learning import forecasting
-from koopstream.learning.arrays import Array
+from koopstream.learning.arrays import Array, rows_in_range
 from koopstream.learning.model import Model
 
 _EXAMINED = 64  # channels, spread over a wider field
@@ -46,13 +46,24 @@ def on_delays(model: Model, samples: Array) -> list[str]:
     periods = [_period(signal) for signal in signals.T]
     if not any(periods):
         return []
-    errors = one_step_errors(model, sliding_window_view(samples, delays + 1, axis=0).swapaxes(1, 2))[:, examined]
+    spans = sliding_window_view(samples, delays + 1, axis=0).swapaxes(1, 2)
+    errors = _unexplained(model, spans, one_step_errors(model, spans)[:, examined])
     for output, period, error, move in zip(examined, periods, errors.T, np.diff(signals, axis=0).T, strict=True):
         if period and _strength(error, period) > 0.4 * _strength(move, period):
             pace = f"at about {1 / (period * model.dt):.2g} Hz" if model.dt else f"about every {period:.0f} samples"
             more = max(2 * delays, min(round(period / 4), 12))
             return [f"{model.outputs[output]} oscillates {pace}, which the model cannot express: try --delays {more}"]
     return []
+
+
+def _unexplained(model: Model, spans: Array, errors: Array) -> Array:
+    """The errors less what a linear map from the present state would mend, for which no delay is needed."""
+    outputs, inputs = model.lifting.split(spans)
+    known = np.hstack([outputs[:, :-1].reshape(len(spans), -1), inputs.reshape(len(spans), -1)])
+    if not rows_in_range(known, errors).all():
+        return np.zeros_like(errors)
+    known -= known.mean(axis=0)
+    return np.asarray(errors - known @ np.linalg.lstsq(known, errors, rcond=1e-8)[0])
 
 
 def _period(signal: Array) -> float | None:

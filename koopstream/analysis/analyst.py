@@ -188,8 +188,9 @@ class Analyst:
     def _look(self) -> list[Alarm]:
         if self.model is None or not self._unseen:
             return []
-        # An eigen-solve costs about as much as forecasts from `features` samples do.
-        if self.samples - self._looked < max(25, self.model.layout.state_features // 2):
+        # An eigen-solve grows with the cube of the size, and all else with its square.
+        size = self.model.layout.state_features
+        if self.samples - self._looked < max(25, min(size * size // 200, 2 * size)):
             return []
         self._looked, self._unseen = self.samples, False
         return self._oscillations.step(self.samples - 1, self.model, self.modes(fresh=True))

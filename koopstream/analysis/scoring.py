@@ -12,6 +12,7 @@ RECENT = 100  # forecasts behind the mean squared errors
 
 _STRETCHES = 40  # behind the verdict and the coverage
 _LOPSIDED = 3.0  # no stretch weighs more in the verdict than errors e³ times those of persistence, or 1/e³
+_PROMISING = 0.7  # a ratio below this that luck could still explain gets no verdict yet
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Scores:
     mse_by_channel: Array  # (outputs,)
     persistence_mse_by_channel: Array
     # The rest goes by a longer record, since 100 overlapping forecasts hold only a few independent errors.
-    relative_error: float  # typical scaled squared error over that of persistence: below 1 is better
+    relative_error: float  # median scaled squared error over that of persistence: below 1 is better
     beats_persistence: bool | None  # by more than luck would; None until there is enough to tell
     coverage: float  # the share of the truth that fell inside the 90% intervals
 
@@ -44,10 +45,10 @@ class _Stretch:
     checked: float = 0.0
 
     @property
-    def log_ratio(self) -> float:
-        if not (self.error and self.persistence) or math.isinf(self.error):
-            return _LOPSIDED * float(np.sign(self.error - self.persistence))
-        return min(max(math.log(self.error) - math.log(self.persistence), -_LOPSIDED), _LOPSIDED)
+    def ratio(self) -> float:
+        if self.persistence and math.isfinite(self.error):
+            return self.error / self.persistence
+        return math.inf if self.error else 1.0
 
 
 class Scorecard:
@@ -116,18 +117,18 @@ class Scorecard:
             by_horizon[1],
             by_channel[0],
             by_channel[1],
-            *_verdict(np.array([stretch.log_ratio for stretch in stretches])),
+            *_verdict(np.array([stretch.ratio for stretch in stretches])),
             sum(stretch.inside for stretch in stretches) / checked if checked else math.nan,
         )
 
 
-def _verdict(log_ratios: Array) -> tuple[float, bool | None]:
-    if not len(log_ratios):
+def _verdict(ratios: Array) -> tuple[float, bool | None]:
+    """The typical ratio of the model's error to persistence's, and whether it is below 1 by more than luck."""
+    if not len(ratios):
         return math.nan, None
-    mean = float(log_ratios.mean())
-    if len(log_ratios) < 2:
-        return math.exp(mean), None
-    doubt = 2.5 * max(float(log_ratios.std(ddof=1)), 0.3) / math.sqrt(len(log_ratios))
-    if mean + doubt < 0:
-        return math.exp(mean), True
-    return math.exp(mean), None if mean < math.log(0.6) else False
+    typical, logs = float(np.median(ratios)), np.log(ratios).clip(-_LOPSIDED, _LOPSIDED)
+    if len(ratios) < 2:
+        return typical, None
+    if logs.mean() + 3 * max(logs.std(ddof=1), 0.3) / math.sqrt(len(logs)) < 0:
+        return typical, True
+    return typical, None if typical < _PROMISING else False

@@ -1,0 +1,192 @@
+"""One `fit`, from its files to its model, test and picture."""
+
+import bisect
+import logging
+import math
+import tempfile
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koopstream.analysis.analyst import Analyst
+from koopstream.learning import archive
+from koopstream.learning.layout import Layout
+from koopstream.learning.model import Model
+from koopstream.learning.settings import Settings
+from koopstream.learning.stream import MOST_FEATURES, Stream
+from pipeline.fit import plot
+from pipeline.fit.free_run import FreeRun
+from pipeline.fit.outcome import Outcome, TimedAlarm
+from pipeline.fit.replay import Replay, Rows
+from pipeline.fit.report import listed
+from pipeline.fit.trace import Trace
+from producers.tables.options import TableOptions
+from producers.tables.table import Table, open_table
+
+log = logging.getLogger(__name__)
+
+_SAME_DT = 0.01
+
+
+@dataclass(frozen=True)
+class Job:
+    paths: Sequence[str]
+    table: TableOptions = field(default_factory=TableOptions)
+    settings: dict[str, Any] = field(default_factory=dict)
+    horizon: int = 50
+    relift: bool | None = None
+    damping: float = 0.03
+    test: str | None = None
+    test_rows: slice | None = None
+    test_columns: tuple[str, ...] | None = None
+    out: Path | None = None
+    plot: Path | None = None
+
+    @property
+    def test_path(self) -> str | None:
+        return self.test or (self.paths[-1] if self.test_rows or self.test_columns else None)
+
+
+def run(job: Job, stop: threading.Event | None = None) -> Outcome:
+    """Do the job. `stop` ends the reading of standard input."""
+    _check(job)
+    outcome = _learn(job, stop)
+    if job.test_path:
+        outcome = replace(outcome, test=_test(job, job.test_path, outcome.model))
+    if job.plot:
+        plot.draw(outcome, job.plot)
+    return outcome
+
+
+def _check(job: Job) -> None:
+    """Find what would otherwise fail only when the work is done."""
+    sources = [*job.paths, *([job.test_path] if job.test_path else [])]
+    if sources.count("-") > 1:
+        raise ValueError("standard input can be read only once: save it to a file, or name another with --test")
+    if job.test_path and not job.test and len(job.paths) > 1:
+        raise ValueError("with several files, --test must say which file to test on")
+    if job.plot:
+        plot.check(job.plot)
+    taken = {Path(source).resolve() for source in sources if source != "-"}
+    for path in filter(None, (job.out, job.plot)):
+        if path.resolve() in taken:
+            raise ValueError(f"{path} would be overwritten, and this command needs it: choose another name")
+        taken.add(path.resolve())
+        try:
+            tempfile.TemporaryFile(dir=path.parent).close()
+        except OSError as error:
+            raise OSError(error.errno, f"cannot be written: {error.strerror}", str(path)) from error
+
+
+def _learn(job: Job, stop: threading.Event | None) -> Outcome:
+    replay = None
+    # The files lie end to end on one time axis, for the plot. An alarm's time is within its own file.
+    firsts, offsets, count, clock = [], [], 0, 0.0
+    for path in job.paths:
+        with open_table(path, job.table, stop) as table:
+            if replay is None:
+                name, units, stream = table.name, table.units, _stream_for(table, job.settings)
+                trace = Trace(stream.layout) if job.plot else None
+                replay = Replay(stream, Analyst(job.horizon, job.relift, job.damping), trace)
+            firsts.append(count)
+            offsets.append(clock)
+            for rows in _rows(table, path, stream.layout.channels, stream.dt):
+                replay.feed(replace(rows, times=rows.times + offsets[-1]))
+                count, clock = count + len(rows), offsets[-1] + float(rows.times[-1]) + (stream.dt or 1.0)
+    assert replay is not None
+    replay.finish()
+    _conclude(replay, name, job.out)
+    alarms = []
+    for alarm, time in replay.alarms:
+        index = bisect.bisect_right(firsts, alarm.sample) - 1
+        alarms.append(TimedAlarm(alarm, job.paths[index], time - offsets[index], time))
+    analyst = replay.analyst
+    assert analyst.model is not None
+    return Outcome(
+        name if len(job.paths) == 1 else f"{len(job.paths)} files",
+        len(job.paths),
+        units,
+        analyst.model,
+        replay.refused,
+        analyst.scores(),
+        analyst.modes(fresh=True),
+        alarms,
+        analyst.advice(),
+        stream.warnings(),
+        trace,
+    )
+
+
+def _stream_for(table: Table, given: dict[str, Any]) -> Stream:
+    if given.get("inputs"):
+        given = given | {"inputs": table.resolve(given["inputs"])}
+    layout = Layout(Settings.from_map(given), table.channels)
+    layout.check_features(MOST_FEATURES)
+    return Stream(layout, table.dt)
+
+
+def _rows(table: Table, path: str, channels: tuple[str, ...], dt: float | None) -> Iterator[Rows]:
+    """The table's rows, with these channels in this order."""
+    if sorted(table.channels) != sorted(channels):
+        raise ValueError(
+            f"{path} has the channels {listed(table.channels)}, but the model has {listed(channels)}: "
+            "choose the same ones with --columns"
+        )
+    if dt and table.dt and not math.isclose(dt, table.dt, rel_tol=_SAME_DT):
+        raise ValueError(f"{path} is sampled every {table.dt:.6g} s, but the model steps by {dt:.6g} s")
+    positions = {name: index for index, name in enumerate(table.channels)}
+    order = slice(None) if table.channels == channels else np.array([positions[name] for name in channels])
+    for block in table.blocks():
+        if len(block.values):
+            yield Rows(block.values[:, order], block.starts, block.times)
+
+
+def _conclude(replay: Replay, name: str, out: Path | None) -> None:
+    stream = replay.stream
+    if replay.refused:
+        log.warning("%s pair(s) were refused, as their values are too large to learn from", f"{replay.refused:,}")
+    if not stream.pairs:
+        raise ValueError(
+            f"no pair could be learned from {replay.analyst.samples:,} usable row(s): "
+            f"one takes {stream.layout.span[0]} rows with no break between them"
+        )
+    if stream.pairs < stream.layout.features:
+        log.warning("%s pair(s) cannot determine %s features", f"{stream.pairs:,}", f"{stream.layout.features:,}")
+    for warning in stream.warnings():
+        log.warning("%s", warning)
+    if out:
+        record = stream.record()
+        record.facts["stream"] = name
+        archive.write(out, record)
+        log.info("saved the model to %s", out)
+
+
+def _test(job: Job, path: str, model: Model) -> FreeRun:
+    options = replace(job.table, rows=job.test_rows, columns=job.test_columns or job.table.columns)
+    if not job.test_columns and _overlaps(job, path):
+        log.warning("the model has learned from rows that it is tested on: keep them out with --rows")
+    free_run = FreeRun(model, job.relift)
+    with open_table(path, options) as table:
+        # Columns that are named for the test stand for the model's channels, in order.
+        renamed = job.test_columns and len(table.channels) == len(model.channels)
+        for rows in _rows(table, path, table.channels if renamed else model.channels, model.dt):
+            free_run.feed(rows)
+    free_run.finish()
+    if not free_run.steps:
+        raise ValueError(f"nothing to test on: {path} has no {model.layout.span[0]} test rows without a break")
+    return free_run
+
+
+def _overlaps(job: Job, path: str) -> bool:
+    """Whether the test rows are surely among the learned ones. Where a slice counts from the end, it may not tell."""
+    if not any(Path(path).resolve() == Path(source).resolve() for source in job.paths):
+        return False
+    learned, tested = (range(2**62)[rows or slice(None)] for rows in (job.table.rows, job.test_rows))
+    mixed = {
+        bound < 0 for rows in (job.table.rows, job.test_rows) if rows for bound in (rows.start, rows.stop) if bound
+    }
+    return len(mixed) < 2 and max(learned.start, tested.start) < min(learned.stop, tested.stop)

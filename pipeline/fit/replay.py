@@ -1,0 +1,97 @@
+"""Rows through the analyst and then the learner's own `Stream`, as a live pipeline would take them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopstream.analysis.alarms import Alarm
+from koopstream.analysis.analyst import Analyst
+from koopstream.analysis.scoring import RECENT
+from koopstream.learning.arrays import Array, Mask
+from koopstream.learning.pairing import Pairing
+from koopstream.learning.stream import Stream
+from pipeline.fit.trace import Trace
+
+_HELD_BYTES = 32 << 20
+_LONGEST_STEP = 4096
+
+
+@dataclass(frozen=True)
+class Rows:
+    values: Array
+    starts: Mask
+    times: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, part: slice) -> "Rows":
+        return Rows(self.values[part], self.starts[part], self.times[part])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        return cls(
+            np.concatenate([part.values for part in parts]),
+            np.concatenate([part.starts for part in parts]),
+            np.concatenate([part.times for part in parts]),
+        )
+
+
+class Replay:
+    """K is that of every pair, but the analyst gets a new model only after each step of several rows.
+
+    Steps depend on the count of rows alone, so no result depends on how a file was read. They lengthen as a file goes
+    on, which keeps a long one quick, and are short again for its last rows, from which the reported scores come.
+    """
+
+    def __init__(self, stream: Stream, analyst: Analyst, trace: Trace | None = None) -> None:
+        self.stream, self.analyst, self._trace = stream, analyst, trace
+        self.refused = 0
+        self.alarms: list[tuple[Alarm, float]] = []  # each with the time of its row
+        layout = stream.layout
+        self._pairing = Pairing(layout.settings.delays, len(layout.channels))
+        self._held = Rows(np.empty((0, len(layout.channels))), np.empty(0, dtype=bool), np.empty(0))
+        self._most_rows = max(1, _HELD_BYTES // (8 * len(layout.channels)))
+        self._ending = min(max(4 * analyst.horizon, analyst.horizon + RECENT), self._most_rows)
+
+    def feed(self, rows: Rows) -> None:
+        self._held = Rows.joined([self._held, rows])
+        while len(self._held) >= self._ending + (step := self._step()):
+            self._take(step)
+
+    def finish(self) -> None:
+        """Take the rows that were held back, and leave the analyst with the final model."""
+        if self._trace:
+            self._trace.end_with(self._held.values, self._held.starts, self._held.times, self.analyst.samples)
+        while len(self._held):
+            if self._trace:
+                self._trace.note_forecast(self.analyst)
+            self._take(min(self._step(), max(5, self._ending // 40)))
+        if self.stream.pairs:
+            self.analyst.use(self.stream.model())
+
+    def _step(self) -> int:
+        done, layout = self.analyst.samples, self.stream.layout
+        forgetting, window = layout.settings.forgetting, layout.settings.window
+        remembered = window or (1 / (1 - forgetting) if forgetting < 1 else np.inf)
+        # A model that forgets goes stale, and a short event would slip between two that are far apart.
+        longest = min(max(250, remembered / 2), _LONGEST_STEP)
+        usual = max(25, layout.features // 3, min(done // 100, longest))
+        return int(min(max(5, done // 8), usual, max(1, self._most_rows // 2)))
+
+    def _take(self, count: int) -> None:
+        rows, self._held = self._held[:count], self._held[count:]
+        first = self.analyst.samples
+        for alarm in self.analyst.observe(rows.values, rows.starts):
+            self.alarms.append((alarm, float(rows.times[alarm.sample - first])))
+        self.refused += self.stream.learn(self._pairing.from_samples(rows.values, rows.starts))
+        if self._worth_a_model():
+            self.analyst.use(self.stream.model())
+        if self._trace:
+            self._trace.note_scores(self.analyst, float(rows.times[-1]))
+
+    def _worth_a_model(self) -> bool:
+        known = self.analyst.model.pairs if self.analyst.model else 0
+        # Each model of the warm-up is fitted from the start, so there must be few.
+        return self.stream.pairs > (known if self.stream.lifting else 1.5 * known)

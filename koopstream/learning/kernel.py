@@ -60,10 +60,11 @@ def _pivot(state: Array, row: int, end: int, keep: float, norm: float) -> tuple[
     after = norm + solved * solved
     shrink = 1.0 / (math.sqrt(norm) * math.sqrt(after))
     cosine, sine = keep * norm * shrink, solved * shrink
+    # This must round exactly as `_rotate` does. Duplicate channels then stay duplicates, and K keeps three more digits.
     for column in range(row, end):
         entry, left = state[row, column], state[remainder, column]
-        state[row, column] = cosine * entry + sine * left
-        state[remainder, column] = left - ratio * entry
+        state[row, column] = times_plus(cosine, entry, sine * left)
+        state[remainder, column] = times_plus(-ratio, entry, left)
     state[len(state) - _GAIN, row] = sine
     return ratio, cosine, sine, after
 

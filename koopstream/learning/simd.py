@@ -76,15 +76,14 @@ def _times(_typing: Any, a: Any, b: Any) -> Any:
 
 
 def _times_plus(_typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c, fused where the processor can."""
+    """a * b + c, fused where the processor can, for three vectors or three doubles."""
+    operand, name = (vector, f"v{LANES}f64") if a == vector else (types.float64, "f64")
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64"), arguments
-        )
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.{name}"), arguments)
 
-    return vector(vector, vector, vector), emit
+    return operand(operand, operand, operand), emit
 
 
 def _total(_typing: Any, value: Any) -> Any:

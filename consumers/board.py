@@ -114,7 +114,7 @@ class StreamState:
             self._marks.clear()
         mark = (now - (status.idle or 0.0), status.pairs)
         if not self._marks or status.pairs != self._marks[-1][1]:
-            if self.status and self.health(now) in ("ended", "stale") and len(self._marks) > 2:
+            if len(self._marks) > 2 and self.health(now) in ("ended", "stale"):
                 self._marks.clear()  # a pause is no part of the rate
             self._marks.append(mark)
             if self.report and (status.epoch != self.report.epoch or status.pairs > self.report.pairs):

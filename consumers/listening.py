@@ -16,7 +16,7 @@ def batches(feed: Feed, stop: threading.Event, timeout: Callable[[], float]) -> 
     announced = False
     while not stop.is_set():
         batch = feed.poll(timeout())
-        if feed.connected and not announced:
+        if feed.connected and not feed.behind and not announced:
             announced = True
             log.info(LISTENING)
         yield batch

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 from rich.live import Live
@@ -16,6 +15,8 @@ from consumers.listening import batches
 from consumers.monitor.records import Changes, csv_writer, json_writer, text_writer
 from consumers.monitor.screen import Screen
 from koopstream.feed import Feed
+from koopstream.keys import Keys
+from koopstream.link import Context
 
 View = Callable[[Board, list[StreamState], float], None]  # gets the streams that pass the filter, worst first, and now
 
@@ -28,8 +29,8 @@ def watch(
     streams: Sequence[str] = (),
     containing: str = "",
     interval: float = 1.0,
-    keys: Any = None,
-    context: Any = None,
+    keys: Keys | None = None,
+    context: Context | None = None,
 ) -> None:
     """Show the board to `views` every `interval` seconds, at once after an alarm, and a last time on `stop`."""
     board, next_showing = Board(), 0.0

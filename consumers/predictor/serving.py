@@ -16,7 +16,9 @@ from consumers.predictor.backlog import Backlog
 from consumers.predictor.tracker import Tracker
 from koopstream.analysis.analyst import Analyst
 from koopstream.feed import Feed
+from koopstream.keys import Keys
 from koopstream.learning.model import Model
+from koopstream.link import Context
 from koopstream.wire.events import Samples
 
 log = logging.getLogger(__name__)
@@ -140,8 +142,8 @@ def serve(
     new_analyst: Callable[[], Analyst] = Analyst,
     *,
     streams: Sequence[str] = (),
-    keys: Any = None,
-    context: Any = None,
+    keys: Keys | None = None,
+    context: Context | None = None,
 ) -> None:
     """Forecast the learner's streams until `stop` is set."""
     with Feed(address, ("model", "samples"), streams=streams, keys=keys, context=context) as feed:

@@ -1,14 +1,20 @@
 """Which rows can be used, which of them follow each other, and a count of the rest."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from koopstream.learning.arrays import Array, Mask
 from producers.tables.clock import Clock
-from producers.tables.source import Rows, counted, listed
+from producers.tables.source import Note, Rows, counted, listed
+
+_EPISODE, _BACK, _REPEAT, _GAP = "new episodes", "steps back in time", "steps shorter than dt", "gaps in time"
+_Marks = list[NDArray[Any]]  # for each row its seconds, its episode, and whether it is usable
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Tally:
         causes = [f"{cause} ({count:,})" for cause, count in sorted(self.breaks.items()) if count]
         return text + (f"; no pair across {', '.join(causes)}" if causes else "")
 
-    def warnings(self, channels: Sequence[str]) -> list[str]:
+    def warnings(self, channels: Sequence[str]) -> list[Note]:
         found = []
         # Where all channels fail together, none of them is to blame.
         shared = min(self.missing.values()) if len(self.missing) == len(channels) else 0
@@ -52,10 +58,7 @@ class Tally:
             )
         if self.breaks[_GAP] + self.breaks[_REPEAT] > max(5, 0.4 * self.rows):
             found.append("many rows are not one dt apart, and give no pair: if the rate changes, select with --rows")
-        return found
-
-
-_EPISODE, _BACK, _REPEAT, _GAP = "new episodes", "steps back in time", "steps shorter than dt", "gaps in time"
+        return [(logging.WARNING, text) for text in found]
 
 
 class Continuity:
@@ -64,7 +67,7 @@ class Continuity:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self.tally = Tally()
-        self._last: tuple[Array, np.ndarray, Mask] | None = None
+        self._last: _Marks = []
         self._origin: Array | None = None
         self._ruled_out = np.zeros(len(clock.readings), dtype=bool)
 
@@ -73,18 +76,18 @@ class Continuity:
         seconds = self._clock.seconds(rows.stamps)
         seconds[~np.isfinite(seconds)] = np.nan
         usable = self._usable(rows.values, seconds)
-        now = seconds, rows.episodes, usable
-        before = self._last or tuple(column[:1] for column in now)
+        now: _Marks = [seconds, rows.episodes, usable]
+        before = self._last or [marks[:1] for marks in now]
         chain, episodes, sound = (np.concatenate(pair) for pair in zip(before, now, strict=True))
         links = self._clock.links(chain) if self._clock.readings else np.ones((len(rows), 1), dtype=bool)
         paired = sound[1:] & sound[:-1]
-        paired[0] &= self._last is not None
+        paired[0] &= bool(self._last)
         same = (episodes[1:] == episodes[:-1]) | (episodes[1:] != episodes[1:]) & (episodes[:-1] != episodes[:-1])
         linked = links.any(axis=1)
         self._count(paired & ~same, np.diff(chain, axis=0)[paired & same & ~linked])
         times = self._times(seconds, links)
         self.tally.rows += len(rows)
-        self._last = seconds[-1:], rows.episodes[-1:], usable[-1:]
+        self._last = [marks[-1:] for marks in now]
         keep = slice(None) if usable.all() else usable
         return Block(np.ascontiguousarray(rows.values[keep]), ~(paired & same & linked)[keep], times[keep])
 
@@ -108,7 +111,7 @@ class Continuity:
 
     def _times(self, seconds: Array, links: Mask) -> Array:
         if not self._clock.readings:
-            return (self.tally.rows + np.arange(len(seconds))) * (self._clock.dt or 1.0)
+            return (self.tally.rows + np.arange(len(seconds), dtype=np.float64)) * (self._clock.dt or 1.0)
         stamped = ~np.isnan(seconds).all(axis=1)
         if self._origin is None and stamped.any():
             self._origin = seconds[stamped.argmax()]
@@ -116,8 +119,8 @@ class Continuity:
         if elapsed.shape[1] == 1:
             return elapsed[:, 0]
         # A reading of the dates is ruled out for good once it fails where another does not.
-        fails = (np.isnan(seconds) & stamped[:, None]) | (~links & links.any(axis=1, keepdims=True))
-        out = np.logical_or.accumulate(fails) | self._ruled_out
+        fails: Mask = (np.isnan(seconds) & stamped[:, None]) | (~links & links.any(axis=1, keepdims=True))
+        out: Mask = np.asarray(np.logical_or.accumulate(fails) | self._ruled_out)
         self._ruled_out = out[-1]
         distance = np.where(out, 1e200, np.abs(elapsed))
         return np.asarray(elapsed[np.arange(len(elapsed)), np.nan_to_num(distance, nan=np.inf).argmin(axis=1)])

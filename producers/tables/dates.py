@@ -25,6 +25,7 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?",
     re.IGNORECASE,
 )
+_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?", re.ASCII)
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})")
 _NAMED = re.compile(r"(?=.*[A-Za-z]{3})(?=\D*\d+\D+\d+\D*$)[\w ,./-]{8,40}")  # a month's name and two numbers
 _MONTH = re.compile(r"(\d{4})-(\d\d)")
@@ -69,9 +70,6 @@ def column_readings(cells: Sequence[str]) -> Array:
         days, seconds = np.divmod(whole, 86400)  # summed as in `readings`, to round alike
         return np.repeat((86400.0 * days + (seconds + fraction / 1e6))[:, None], 3, axis=1)
     return np.array([readings(cell) for cell in cells]).reshape(-1, 3)
-
-
-_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?", re.ASCII)
 
 
 def _seconds(clock: re.Match[str]) -> float:

@@ -33,7 +33,9 @@ def open_source(path: Path, label: str, options: TableOptions, stop: threading.E
     if start.startswith(b"\x93NUMPY"):
         _no_variable(label, options)
         return arrays.open_npy(path, options)
-    if (start.startswith(b"MATLAB ") and b"MAT-file" in start) or (path.suffix.lower() == ".mat" and b"\0" in start[:4]):
+    if (start.startswith(b"MATLAB ") and b"MAT-file" in start) or (
+        path.suffix.lower() == ".mat" and b"\0" in start[:4]
+    ):
         return arrays.open_mat(path, options)
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return _open_zip(path, label, options)

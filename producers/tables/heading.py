@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 from producers.tables.dialect import SPACES, VALUES, Record, kind_of
 from producers.tables.numerals import Notation, is_number
@@ -137,7 +137,9 @@ def _named(heading: Heading, above: Sequence[Record], delimiter: str) -> Heading
             return replace(heading, names=names.cells[: names.width], units=stripped)
     cells = block[0].cells[: block[0].width]
     if len(block) > 1 and _repeats(block[0]):  # x, y, x, y under the names of their groups
-        groups = accumulate(_padded(block[1].cells, len(cells)), lambda left, group: group or left)
+        groups = _padded(block[1].cells, len(cells))
+        for at in range(1, len(groups)):
+            groups[at] = groups[at] or groups[at - 1]
         cells = [f"{group} {name}".strip() for group, name in zip(groups, cells, strict=True)]
     return replace(heading, names=cells)
 

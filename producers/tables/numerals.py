@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 
 _MISSING = re.compile(
     r"|[-–—?*._]+|n/?a|n\.a\.|#[A-Z/0]+[!?]?|#+|null|none|nil|nat|<na>|missing|no data|\\N"
@@ -14,6 +15,7 @@ _MISSING = re.compile(
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}(?:(?P=group)\d{3})*(?:(?!(?P=group))[.,]\d+)?")
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 and 1.234
+_PROOFS = 20  # cells that settle a column's decimal mark
 _OTHER = {".": ",", ",": "."}
 
 
@@ -59,7 +61,7 @@ class Notation:
 
 def notations(columns: Iterable[Iterable[str]], delimiter: str) -> list[Notation]:
     """Each column's notation: by its own cells or, where those leave it open, by the other columns'."""
-    shown = [{mark for cell in cells if (mark := _decimal_mark(cell))} for cells in columns]
+    shown = [set(islice(filter(None, map(_decimal_mark, cells)), _PROOFS)) for cells in columns]
     overall = set().union(*shown)
     # With nothing to go by: semicolons are what spreadsheets separate with where the comma is decimal.
     fallback = Notation(".," if delimiter == ";" else ".")

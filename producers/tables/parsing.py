@@ -41,6 +41,8 @@ class Parser:
 
     def _in_bulk(self, lines: list[str], selection: Selection) -> Rows:
         """A ValueError if anything at all is out of the ordinary."""
+        if not self.blank_is_missing:
+            lines = list(filter(None, lines))
         self._check_plain(lines)
         kinds, delimiter = self.heading.kinds, None if self.delimiter == SPACES else self.delimiter
 
@@ -56,7 +58,10 @@ class Parser:
             if not all("," in self.notations[column].decimal for column in numeric) or delimiter == ",":
                 raise ValueError
             pointed = "\n".join(lines).translate(_SWAP_MARKS).split("\n")
-        numbers = load(pointed, numeric, float)
+        try:
+            numbers = load(pointed, numeric, float)
+        except ValueError:
+            numbers = load(_with_holes_spelled(pointed, self.delimiter), numeric, float)
         if len(numbers) != len(lines):
             raise ValueError
         values, stamps = np.hsplit(numbers, [len(selection.channels)])
@@ -127,6 +132,16 @@ class Parser:
         elif len(cells) > width and record.width > width:
             blame(row, f": there are {record.width} cells, where the table has {width} columns")
         return cells[:width] + [""] * (width - len(cells))
+
+
+def _with_holes_spelled(lines: list[str], delimiter: str) -> list[str]:
+    """With nan in each empty cell, for numpy."""
+    if delimiter == SPACES or not all(line.strip(delimiter) for line in lines):
+        raise ValueError
+    text = "\n" + "\n".join(lines) + "\n"
+    for left, right in (("\n", delimiter), (delimiter, "\n"), (delimiter, delimiter), (delimiter, delimiter)):
+        text = text.replace(left + right, f"{left}nan{right}")
+    return text[1:-1].split("\n")
 
 
 def _labels(count: int, cells: Sequence[str] | None) -> Any:

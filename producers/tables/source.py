@@ -16,6 +16,8 @@ from koopstream.learning.arrays import Array
 HEAD_ROWS = 2000  # from which a table is understood
 HEAD_BYTES = 16 << 20
 
+Note = tuple[int, str]  # a logging level, and a remark on a table
+
 
 class Kind(Enum):
     NUMBER = "number"

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import os
 import sys
 import threading
@@ -16,12 +17,12 @@ import numpy as np
 from koopstream.learning.archive import PathLike
 from producers.tables.chunks import Stopped
 from producers.tables.clock import Clock, find_clock, row_clock
-from producers.tables.continuity import Block, Continuity, Tally
+from producers.tables.continuity import Block, Continuity
 from producers.tables.formats import is_pipe, open_source
 from producers.tables.options import TableOptions
 from producers.tables.progress import progress_bar
 from producers.tables.roles import Roles
-from producers.tables.source import HEAD_ROWS, Part, Rows, counted, listed, quoted
+from producers.tables.source import HEAD_ROWS, Note, Part, Rows, counted, listed, quoted
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,7 @@ def open_table(path: PathLike, options: TableOptions, stop: threading.Event | No
         table = Table(Path(path), options, stop or threading.Event())
     except Stopped:
         raise ValueError("stopped before the first rows had arrived") from None
+    log_notes(table.label, table.notes())
     with closing(table):
         yield table
 
@@ -49,8 +51,13 @@ def fingerprint(path: PathLike, options: TableOptions) -> str:
     return digest.hexdigest()[:32]
 
 
+def log_notes(label: str, notes: Iterable[Note]) -> None:
+    for level, text in notes:
+        log.log(level, "%s: %s", label, text)
+
+
 class Table:
-    """Logs what it understood when it is opened, and what it skipped when its blocks end."""
+    """Logs what it skipped when its blocks end. `label` is how messages name it."""
 
     def __init__(self, path: Path, options: TableOptions, stop: threading.Event) -> None:
         piped = str(path) == "-"
@@ -69,7 +76,6 @@ class Table:
         self._rows = self._selected(BLOCK_BYTES)
         self.clock = self._find_clock(options.dt)
         self.dt = self.clock.dt
-        self._describe()
 
     def resolve(self, columns: Iterable[str | int]) -> tuple[str, ...]:
         """The channels' names for columns given by name, or by position in the file."""
@@ -90,10 +96,36 @@ class Table:
             return self._rows
         return self._source.parts(self._selection, size) if self._range == (0, sys.maxsize) else self._selected(size)
 
-    def report(self, tally: Tally) -> None:
-        log.info("%s: %s", self.label, tally.summary())
-        for warning in tally.warnings(self.channels):
-            log.warning("%s: %s", self.label, warning)
+    def notes(self) -> list[Note]:
+        """What was understood."""
+        roles, selection = self._roles, self._selection
+        facts = [f"{counted(len(self.channels), 'channel')} ({listed(self.channels)})"]
+        stamps = " and ".join(quoted(roles.names[at]) for at in selection.time)
+        if roles.counts_rows:
+            facts.append(f"row numbers in {stamps}")
+        else:
+            facts.append(f"time from {stamps} {self.clock.remark}".strip() if stamps else "no time column")
+        facts.append(f"dt = {self.dt:.6g} s" if self.dt else "dt unknown (give --dt for results in seconds)")
+        if selection.episode is not None:
+            facts.append(f"episodes from {quoted(roles.names[selection.episode])}")
+        notes = [(logging.INFO, "; ".join(facts + self._source.notes))]
+        for reason, names in roles.left_out.items():
+            notes.append((logging.INFO, f"left out {listed([quoted(name) for name in names], 20)}: {reason}"))
+        if self.clock.irregular:
+            notes.append((logging.WARNING, "the sampling is too irregular for one K: resample it to an even rate"))
+        return notes
+
+    def order_for(self, channels: tuple[str, ...], dt: float | None) -> slice | list[int]:
+        """The index that puts the channels in a model's order, if the table suits that model."""
+        if sorted(self.channels) != sorted(channels):
+            raise ValueError(
+                f"{self.label} has the channels {listed(self.channels)}, but the model has {listed(channels)}: "
+                "choose the same ones with --columns"
+            )
+        if dt and self.dt and not math.isclose(dt, self.dt, rel_tol=0.01):
+            raise ValueError(f"{self.label} is sampled every {self.dt:.6g} s, but the model steps by {dt:.6g} s")
+        positions = {name: at for at, name in enumerate(self.channels)}
+        return slice(None) if self.channels == channels else [positions[name] for name in channels]
 
     def close(self) -> None:
         for blocks in self._reading:
@@ -112,7 +144,7 @@ class Table:
                     raise ValueError(rows.faults[sound])
                 if not self._source.live:
                     advance(done)
-        self.report(continuity.tally)
+        log_notes(self.label, [(logging.INFO, continuity.tally.summary()), *continuity.tally.warnings(self.channels)])
 
     def _row_range(self, rows: slice) -> tuple[int, int]:
         count = sys.maxsize
@@ -154,20 +186,3 @@ class Table:
             return find_clock(stamps, columns.names[time[0]], columns.units[time[0]] if columns.units else "", dt)
         except ValueError as error:
             raise ValueError(f"{self.label}: the stamps in {quoted(self._roles.names[time[0]])} {error}") from None
-
-    def _describe(self) -> None:
-        roles, selection = self._roles, self._selection
-        facts = [f"{counted(len(self.channels), 'channel')} ({listed(self.channels)})"]
-        stamps = " and ".join(quoted(roles.names[at]) for at in selection.time)
-        if roles.counts_rows:
-            facts.append(f"row numbers in {stamps}")
-        else:
-            facts.append(f"time from {stamps} {self.clock.remark}".strip() if stamps else "no time column")
-        facts.append(f"dt = {self.dt:.6g} s" if self.dt else "dt unknown (give --dt for results in seconds)")
-        if selection.episode is not None:
-            facts.append(f"episodes from {quoted(roles.names[selection.episode])}")
-        log.info("%s: %s", self.label, "; ".join(facts + self._source.notes))
-        for reason, names in roles.left_out.items():
-            log.info("%s: left out %s: %s", self.label, listed([quoted(name) for name in names], 20), reason)
-        if self.clock.irregular:
-            log.warning("%s: the sampling is too irregular for one K: resample it to an even rate", self.label)

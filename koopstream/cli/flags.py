@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-DEFAULT_ADDRESS = "tcp://127.0.0.1:5757"
+from koopstream.addresses import DEFAULT_ADDRESS
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]

@@ -2,7 +2,6 @@
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any
 
 from koopstream.wire import codec
 from koopstream.wire.codec import MOST, BadMessage, Message
@@ -152,9 +151,6 @@ class Inbox:
         self.waiting -= run.size
         self.learned += run.rows
         return run
-
-    def marks(self) -> dict[str, Any]:
-        return {"learned": self.learned, "durable": self.durable}
 
 
 def _cut(run: Run, rows: int) -> Run:

@@ -10,9 +10,9 @@ _MOST_SAMPLES = 4 << 20  # bytes that wait for credit
 Key = tuple[str, str, str]  # topic, stream, and an alarm's id
 
 
-def charge(frame: bytes) -> int:
-    """The credit that a frame costs. The floor makes a bound in bytes a bound in messages too."""
-    return max(len(frame), 1024)
+def charge(size: int) -> int:
+    """The credit that a frame of `size` bytes costs. The floor makes a bound in bytes a bound in messages too."""
+    return max(size, 1024)
 
 
 class Subscription:
@@ -32,11 +32,15 @@ class Subscription:
     def grant(self, credit: int) -> None:
         self._credit = min(self._credit + credit, MOST_CREDIT)
 
+    def release(self) -> None:
+        """Let all that waits go out now, as the learner is stopping."""
+        self._credit, self._next_round = 16 * MOST_CREDIT, 0.0
+
     def queue_samples(self, frame: bytes) -> None:
         self._samples.append(frame)
-        self._sample_bytes += charge(frame)
+        self._sample_bytes += charge(len(frame))
         while self._sample_bytes > _MOST_SAMPLES and len(self._samples) > 1:
-            self._sample_bytes -= charge(self._samples.popleft())
+            self._sample_bytes -= charge(len(self._samples.popleft()))
 
     @property
     def next_due(self) -> float | None:
@@ -62,7 +66,7 @@ class Subscription:
                 return
             del self.changed[key]
             if (frame := newest(key)) is not None:
-                allowance -= charge(frame)
-                self._credit -= charge(frame)
+                allowance -= charge(len(frame))
+                self._credit -= charge(len(frame))
                 yield frame
         self._next_round = now + self._interval

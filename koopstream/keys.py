@@ -1,0 +1,66 @@
+"""CURVE key files, in ZeroMQ's certificate format."""
+
+import errno
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import zmq
+from zmq.auth.certs import load_certificate
+from zmq.utils import z85
+
+PathLike = str | os.PathLike[str]
+PUBLIC, SECRET = ".key", ".key_secret"
+
+
+@dataclass(frozen=True)
+class Keys:
+    """A client's two files from `koopstream keygen`: its own secret key, and the learner's public key."""
+
+    key: PathLike
+    server_key: PathLike
+
+
+def public_key(path: PathLike) -> bytes:
+    return _read(path)[0]
+
+
+def key_pair(path: PathLike) -> tuple[bytes, bytes]:
+    """The public and the secret key."""
+    public, secret = _read(path)
+    if secret is None:
+        raise ValueError(f"{path} holds only a public key: give the {SECRET} file")
+    if zmq.curve_public(secret) != public:
+        raise ValueError(f"{path} is damaged: its two keys do not belong together")
+    return public, secret
+
+
+def _read(path: PathLike) -> tuple[bytes, bytes | None]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(errno.ENOENT, "no such key file", str(path))
+    try:
+        public, secret = load_certificate(os.fspath(path))
+        if any(key is not None and (len(key) != 40 or len(z85.decode(key)) != 32) for key in (public, secret)):
+            raise ValueError
+    except OSError:
+        raise
+    except Exception:  # Z85 reports a bad character in several ways
+        raise ValueError(f"{path} is not a key file from koopstream keygen") from None
+    return public, secret
+
+
+def generate(folder: Path, name: str) -> tuple[Path, Path]:
+    """Write a new pair, readable by its owner alone, and return the public and the secret file."""
+    if not name or Path(name).name != name:
+        raise ValueError(f"a key's name must be a plain file name, not {name!r}")
+    paths = folder / f"{name}{PUBLIC}", folder / f"{name}{SECRET}"
+    for path in paths:
+        if path.exists():
+            raise ValueError(f"{path} exists, and keys are never overwritten: choose another name or folder")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    public, secret = (key.decode() for key in zmq.curve_keypair())
+    shared = f'metadata\ncurve\n    public-key = "{public}"\n'
+    for path, text in zip(paths, (shared, f'{shared}    secret-key = "{secret}"\n'), strict=True):
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            file.write(text)
+    return paths

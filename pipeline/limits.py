@@ -1,0 +1,27 @@
+"""What a learner will take on. This module is light, as the flags are made from it."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+
+def _limit(default: int, meaning: str, least: int = 1) -> Any:
+    return field(default=default, metadata={"meaning": meaning, "least": least})
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each is checked before anything is allocated, and is `--max-NAME` on the command line."""
+
+    message_bytes: int = _limit(16 << 20, "Bytes in one message.", least=1 << 20)
+    channels: int = _limit(500_000, "Channels of one stream.")
+    features: int = _limit(5_000, "Features of one stream.")
+    streams: int = _limit(10_000, "Streams.")
+    memory: int = _limit(8 << 30, "Bytes of all streams' state together.")
+    producers: int = _limit(10_000, "Producers that one stream remembers.")
+    subscribers: int = _limit(256, "Subscribers at one time.")
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value, least = getattr(self, each.name), each.metadata["least"]
+            if type(value) is not int or not least <= value < 2**53:
+                raise ValueError(f"the limit on {each.name} must be a whole number of at least {least}, not {value!r}")

@@ -1,0 +1,233 @@
+"""Producers' sessions: rows come in, wait their turn, are learned and are acknowledged."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from koopstream.learning.arrays import LARGEST
+from koopstream.notices import Notices
+from koopstream.wire import codec
+from koopstream.wire.codec import BadMessage, Message
+from koopstream.wire.inbox import OutOfStep
+from pipeline.serving.broadcast import Broadcast
+from pipeline.serving.live import Live
+from pipeline.serving.source import Batch, Source
+from pipeline.serving.streams import Streams
+from pipeline.state.checkpoints import Checkpoints
+
+log = logging.getLogger(__name__)
+
+_WORK_SECONDS = 0.005  # between two looks at the socket
+_FEWEST_STAMPS = 4  # that are trusted for a dt when their producer falls silent
+
+
+@dataclass(eq=False, slots=True)
+class Session:
+    peer: bytes
+    number: int
+    live: Live
+    source: Source
+
+
+class Intake:
+    def __init__(
+        self,
+        streams: Streams,
+        broadcast: Broadcast,
+        checkpoints: Checkpoints | None,
+        send: Callable[[bytes, bytes], bool],
+    ) -> None:
+        self._streams, self._broadcast, self._checkpoints, self._send = streams, broadcast, checkpoints, send
+        self._merge = broadcast.interval > 0  # otherwise each message gets a model of its own
+        self.notices = Notices(log)
+        self._sessions: dict[bytes, dict[int, Session]] = {}
+        self._by_source: dict[Source, Session] = {}
+        self.waiting: dict[Source, Live] = {}  # in the order of their turns
+        self._holding = {
+            each: live for live in streams.by_name.values() for each in live.sources.values() if each.stamps
+        }
+        self._owed_acks: dict[Source, None] = {}
+        self._dues: list[tuple[Live, list[float]]] = []
+        self.changed: dict[Live, None] = {}  # since their last status
+
+    def open(self, peer: bytes, message: Message) -> None:
+        number, instance = codec.count(message, "session"), codec.name(message, "instance")
+        producer = None if message.get("producer") is None else codec.name(message, "producer")
+        first = None if message.get("first") is None else codec.count(message, "first")
+        replay = codec.typed(message, "replay", bool, False)
+        live = self._streams.open(message)
+        source = self._streams.source(live, producer, instance, self._is_busy)
+        inbox, newcomer = source.inbox, source.inbox.instance != instance
+        if not inbox.open(instance, number, first, replay):
+            return
+        if (old := self._by_source.get(source)) is not None:
+            self._close(old)
+            if newcomer:
+                self.refuse(old.peer, old.number, "another producer with the same id has taken over", final=True)
+        self.close(peer, number)
+        self._by_source[source] = self._sessions.setdefault(peer, {})[number] = Session(peer, number, live, source)
+        live.connected += 1
+        source.ended = source.end_is_durable = False
+        self.changed[live] = None
+        if inbox.runs:
+            self.waiting[source] = live
+        keeps = self._checkpoints is not None
+        fields = {"position": inbox.position, "lost": inbox.lost, "epoch": live.epoch, "keeps": keeps}
+        self._send(peer, codec.encode("opened", **fields, **_marks(number, source)))
+
+    def _is_busy(self, source: Source) -> bool:
+        return source in self._by_source or source in self.waiting
+
+    def receive(self, peer: bytes, message: Message) -> None:
+        """Take `pairs`, `samples`, `sync` or `end`."""
+        try:
+            session = self._sessions[peer][message["session"]]
+        except (KeyError, TypeError):
+            self._send(peer, codec.encode("reopen", session=codec.count(message, "session")))
+            return
+        source = session.source
+        try:
+            if message["type"] in ("pairs", "samples"):
+                source.inbox.accept(message, self._merge)
+            else:
+                self._sync(session, message)
+        except OutOfStep:
+            self._close(session)
+            self._send(peer, codec.encode("reopen", session=session.number))
+        except BadMessage as error:
+            seq = message.get("seq")
+            self._refuse_rows(session.live, source, 1, f"the message at row {codec.brief(seq)}: {error}")
+        if source.inbox.runs:
+            self.waiting[source] = session.live
+        else:
+            self._owed_acks[source] = None
+
+    def _sync(self, session: Session, message: Message) -> None:
+        source, seq = session.source, codec.count(message, "seq")
+        if message["type"] == "end":
+            source.inbox.end(seq)
+        else:
+            source.inbox.reach(seq)
+        if codec.typed(message, "hurry", bool, False):
+            source.wanted = seq
+            if self._checkpoints and source.inbox.durable < seq <= source.inbox.learned:
+                self._checkpoints.hurry(session.live)
+        self._owed_acks[source] = None
+
+    @property
+    def waiting_bytes(self) -> int:
+        return sum([source.inbox.waiting for source in self.waiting])
+
+    def work(self) -> None:
+        """Give the waiting producers their turns, for a few milliseconds."""
+        deadline = time.monotonic() + _WORK_SECONDS
+        while self.waiting:
+            source = next(iter(self.waiting))
+            live = self.waiting.pop(source)
+            run = source.inbox.take(live.turn)
+            if source.inbox.runs:
+                self.waiting[source] = live
+            if run.dues:
+                live.due = run.dues[-1]
+                self._dues.append((live, run.dues))
+            live.dropped += run.dropped
+            live.lost += run.lost
+            wanted = bool(self._broadcast.listeners("samples", live.name))
+            self._learn(live, source, source.batches(run, live.stream, wanted), run.rows)
+            now = time.monotonic()
+            if run.data:
+                live.learned_at = now
+            if source.stamps is not None:
+                self._holding[source] = live
+            if now >= deadline or not self._merge:
+                return
+
+    def _learn(self, live: Live, source: Source, batches: Iterable[Batch], rows: int) -> None:
+        counter, inbox = live.counter, source.inbox
+        try:
+            for batch in batches:
+                if refused := live.learn(source, batch):
+                    reason = f"not finite, or over {LARGEST:g} as they are or once lifted"
+                    self._refuse_rows(live, source, refused, f"{refused} before row {inbox.learned}: {reason}")
+                if batch.samples is None or len(batch.samples):
+                    self._forward(live, source, batch)
+        except (ValueError, MemoryError) as error:  # one stream's trouble must not stop the others
+            source.pairing.interrupt()
+            self._refuse_rows(live, source, rows, f"{rows} before row {inbox.learned}: {error or 'out of memory'}")
+        if live.counter != counter:
+            self._broadcast.model_changed(live)
+        self.changed[live] = self._owed_acks[source] = None
+        if self._checkpoints is None:
+            inbox.durable, source.end_is_durable = inbox.learned, source.ended
+        elif source.ended or inbox.durable < source.wanted <= inbox.learned:
+            source.wanted = 0
+            self._checkpoints.hurry(live)
+        else:
+            self._checkpoints.changed(live)
+
+    def _forward(self, live: Live, source: Source, batch: Batch) -> None:
+        source.forwarded += 1
+        if batch.samples is not None and (listeners := self._broadcast.listeners("samples", live.name)):
+            frame = live.samples_frame(source, batch)
+            for subscription in listeners:
+                subscription.queue_samples(frame)
+
+    def release_silent(self, now: float) -> None:
+        """Learn the samples that are held for a dt, where no more seem to be coming."""
+        for source, live in list(self._holding.items()):
+            held = len(source.stamps.held) if source.stamps else 0
+            if held >= _FEWEST_STAMPS and now - live.learned_at > 0.5:
+                self._learn(live, source, source.released(live.stream), held)
+            elif not held:
+                del self._holding[source]
+
+    def acknowledge(self, saved: Iterable[Source] = ()) -> None:
+        """To be called once the models are out: it also stops the clock on their latency."""
+        if self._dues:
+            now = time.time()
+            for live, dues in self._dues:
+                live.latencies.extend([max(0.0, now - due) for due in dues[-(live.latencies.maxlen or 0) :]])
+            self._dues = []
+        owed, self._owed_acks = [*self._owed_acks, *saved], {}
+        for source in owed:
+            if (session := self._by_source.get(source)) is not None:
+                self._send(session.peer, codec.encode("ack", **_marks(session.number, source)))
+
+    def _refuse_rows(self, live: Live, source: Source, count: int, reason: str) -> None:
+        live.refused += count
+        self.changed[live] = None
+        self.notices.warn(f"refused data of {live.name!r}: {reason}")
+        if (session := self._by_source.get(source)) is not None:
+            self._send(session.peer, codec.encode("refused", session=session.number, count=count, reason=reason[:1000]))
+
+    def refuse(self, peer: bytes, session: int | None, reason: str, final: bool) -> None:
+        about = {} if session is None else {"session": session}
+        self._send(peer, codec.encode("refused", reason=reason[:1000], final=final, **about))
+
+    def close(self, peer: bytes, number: int | None = None) -> None:
+        """End one of a peer's sessions, or all. What they have delivered is still learned."""
+        sessions = self._sessions.get(peer, {})
+        for each in list(sessions) if number is None else [number] * (number in sessions):
+            self._close(sessions[each])
+
+    def _close(self, session: Session) -> None:
+        if self._by_source.get(session.source) is not session:
+            return
+        del self._by_source[session.source], self._sessions[session.peer][session.number]
+        if not self._sessions[session.peer]:
+            del self._sessions[session.peer]
+        session.live.connected -= 1
+        self.changed[session.live] = None
+
+
+def _marks(session: int, source: Source) -> Message:
+    inbox = source.inbox
+    ended = inbox.ending and source.end_is_durable
+    return {
+        "session": session,
+        "learned": inbox.learned,
+        "durable": inbox.durable,
+        "pairs": source.pairs,
+        "ended": ended,
+    }

@@ -31,9 +31,9 @@ class Lifting:
     @classmethod
     def fit(cls, layout: Layout, spans: Array) -> "Lifting":
         """The lifting that suits these spans. Where `layout.warmup` is 0, their values do not matter."""
-        samples = np.concatenate([spans[0, :-1], spans[:, -1]])
+        scaling = Scaling.from_samples(np.concatenate([spans[0, :-1], spans[:, -1]]), layout)
         # A channel may vary only where an episode starts, or among the centres: then its scale cannot wait.
-        draft = cls(layout, Scaling.from_samples(samples, layout), layout.dictionary).woken(spans)
+        draft = cls(layout, scaling, layout.dictionary).woken(spans)
         dictionary = layout.dictionary
         if layout.settings.centres:
             given = np.reshape(layout.settings.centres, (-1, layout.settings.delays, len(layout.channels)))
@@ -52,7 +52,7 @@ class Lifting:
         outputs = scaled[..., layout.outputs] if layout.inputs else scaled
         if basis is not None:
             outputs = outputs @ basis / len(basis)
-        return outputs, scaled[..., layout.inputs] if layout.inputs else scaled[..., :0]
+        return outputs, scaled[..., layout.inputs] if layout.inputs else samples[..., :0]
 
     def state_features(self, outputs: Array) -> Array:
         """Groups 1 and 2, from coordinates of shape (m, delays, coordinates), oldest first."""

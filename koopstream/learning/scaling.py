@@ -51,7 +51,9 @@ class Scaling:
         return cls(frozen(centre), frozen(scale), flat)
 
     def apply(self, samples: Array) -> Array:
-        return (samples - self.centre) / self.scale
+        scaled = samples - self.centre
+        scaled /= self.scale
+        return scaled
 
     def woken(self, samples: Array) -> "Scaling":
         """With a scale for each flat channel that varies in `samples` (rows, in order): the size of its first move."""

@@ -83,7 +83,7 @@ class Stream:
 
     def settle(self) -> int:
         """End the warm-up with the spans that it has. Returns how many of them overflow when lifted."""
-        spans = np.concatenate(self._waiting)
+        spans = self._joined()
         lifting = Lifting.fit(self.layout, spans)
         features, targets = lifting.rows(spans)
         fits = rows_in_range(features, targets)
@@ -93,6 +93,12 @@ class Stream:
         assert self.regression is not None
         self.regression.add(features, targets)
         return len(spans) - len(features)
+
+    def _joined(self) -> Array:
+        """The warm-up's spans as one array, which takes the place of its pieces: a wide field's are large."""
+        if len(self._waiting) > 1:
+            self._waiting = [np.concatenate(self._waiting)]
+        return self._waiting[0]
 
     def _adopt(self, lifting: Lifting, delta: float) -> None:
         layout, settings = lifting.layout, self.layout.settings
@@ -133,9 +139,8 @@ class Stream:
         if not self._waiting:
             raise ValueError("there is no model yet, as no pair has been learned")
         if self._draft is None:
-            self._waiting = [np.concatenate(self._waiting)]
             draft = Stream(self.layout, self.dt)
-            draft._waiting = self._waiting
+            draft._waiting = [self._joined()]
             draft.settle()
             self._draft = draft
         return self._draft
@@ -179,7 +184,7 @@ class Stream:
         record = self.model().record()
         record.settings = self.layout.settings.to_map()  # as they were asked for: δ may be "auto"
         if self.lifting is None:
-            record.arrays["warmup"] = self._waiting[0]
+            record.arrays["warmup"] = self._joined()
         elif isinstance(self.regression, Windowed):
             record.arrays["window"] = self.regression.rows()
         return record

@@ -75,10 +75,11 @@ class Analyst:
             self._modes = None
         self.model, self._unseen = model, True
 
-    def observe(self, values: ArrayLike, starts: ArrayLike | None = None) -> list[Alarm]:
+    def observe(self, values: ArrayLike, starts: ArrayLike | None = None, *, forecast: bool = True) -> list[Alarm]:
         """Take the next samples, (m, channels), and return the alarms that they raise.
 
         `starts` (m,) marks the rows that do not follow the one before. A row that is not finite counts as a break.
+        Without `forecast`, no forecast is opened from these samples, which saves most of the work.
         """
         rows = real(values, "samples")
         breaks = np.zeros(rows.shape[:1], dtype=bool) if starts is None else np.asarray(starts, dtype=bool)
@@ -92,7 +93,7 @@ class Analyst:
         span = self.model.layout.span_bytes if self.model else 8 * rows.shape[1]
         piece = max(1, min(self._room() * self._stride(), _PIECE_BYTES // span))
         # Of a large block, only the last forecasts could be among the last that are scored.
-        worthwhile = self.samples + len(rows) - self.horizon - RECENT * self._stride()
+        worthwhile = self.samples + len(rows) - (self.horizon + RECENT * self._stride() if forecast else 0)
         alarms = []
         for start in range(0, len(rows), piece):
             since = self.samples

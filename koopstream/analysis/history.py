@@ -41,7 +41,7 @@ class History:
 
     def runs(self, ends: Numbers, length: int) -> Array:
         """(m, length, channels): the samples up to each of `ends`, oldest first."""
-        return self.values[ends[:, None] + np.arange(1 - length - self.first, 1 - self.first)]
+        return self.values.take(ends[:, None] + np.arange(1 - length - self.first, 1 - self.first), axis=0)
 
     def following(self, numbers: Numbers) -> Numbers:
         """How many later samples the episode of each of these has so far."""

@@ -66,7 +66,7 @@ class OscillationWatch:
     def _belongs_to_an_event(self, mode: Mode) -> bool:
         """Whether it has been announced, or is a harmonic of what has."""
         multiples = (_turn(mode) / track.turn for track in self._announced)
-        return any(round(multiple) and abs(multiple - round(multiple)) <= _SAME for multiple in multiples)
+        return any(abs(multiple - max(1, round(multiple))) <= _SAME for multiple in multiples)
 
 
 def _turn(mode: Mode) -> float:

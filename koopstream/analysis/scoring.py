@@ -9,8 +9,8 @@ import numpy as np
 from koopstream.learning.arrays import Array, Mask
 
 RECENT = 100  # forecasts behind the mean squared errors
+STRETCHES = 40  # behind the verdict and the coverage
 
-_STRETCHES = 40  # behind the verdict and the coverage
 _LOPSIDED = 3.0  # no stretch weighs more in the verdict than errors e³ times those of persistence, or 1/e³
 _PROMISING = 0.7  # a ratio below this that luck could still explain gets no verdict yet
 
@@ -51,15 +51,20 @@ class _Stretch:
         return math.inf if self.error else 1.0
 
 
+def stretch_length(horizon: int) -> int:
+    return max(horizon, 25)
+
+
 class Scorecard:
     def __init__(self, horizon: int, outputs: int, memory: int) -> None:
         self.scored = self.diverged = 0
+        self.stretch_length = stretch_length(horizon)
         self._horizon, self._outputs = horizon, outputs
         # Rings of summed squares, the model's beside persistence's. A wide field has room for fewer by channel.
         self._steps = np.zeros(RECENT, dtype=np.intp)
         self._by_horizon = np.zeros((RECENT, 2, horizon))
         self._by_channel = np.zeros((min(RECENT, max(memory // (16 * outputs), 10)), 2, outputs))
-        self._stretches: deque[_Stretch] = deque(maxlen=_STRETCHES)
+        self._stretches: deque[_Stretch] = deque(maxlen=STRETCHES)
 
     def add(self, origin: int, errors: Array, held: Array, reached: Mask, scale: Array) -> None:
         """Enter forecasts' errors and persistence's, (m, horizon, outputs) and zero where not `reached`."""
@@ -87,10 +92,6 @@ class Scorecard:
         stretch.inside += inside
         stretch.checked += checked
 
-    @property
-    def stretch_length(self) -> int:
-        return max(self._horizon, 25)
-
     def _stretch(self, origin: int) -> _Stretch:
         start = origin // self.stretch_length
         if not self._stretches or self._stretches[-1].start != start:
@@ -105,7 +106,7 @@ class Scorecard:
         latest = (self.scored - 1 - np.arange(len(self._by_channel))) % RECENT
         by_channel = self._by_channel.sum(axis=0) / self._steps[latest].sum()
         # The first third of a young model's record says little about what it has become.
-        stretches = list(self._stretches)[len(self._stretches) // 3 if len(self._stretches) < _STRETCHES else 0 :]
+        stretches = list(self._stretches)[len(self._stretches) // 3 if len(self._stretches) < STRETCHES else 0 :]
         checked = sum(stretch.checked for stretch in stretches)
         return Scores(
             self._horizon,

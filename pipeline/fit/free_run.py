@@ -1,6 +1,5 @@
 """The test of a finished model: from an episode's first samples, with the true inputs and no other help."""
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -27,7 +26,7 @@ class FreeRun:
 
     @property
     def rmse_by_channel(self) -> Array:
-        return np.sqrt(self._squares[0] / self.steps) + (math.nan if self.diverged else 0.0)
+        return np.where(self.diverged, np.nan, np.sqrt(self._squares[0] / self.steps))
 
     @property
     def rmse(self) -> float:

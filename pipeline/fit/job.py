@@ -22,9 +22,9 @@ from pipeline.fit import plot
 from pipeline.fit.free_run import FreeRun
 from pipeline.fit.outcome import Outcome, TimedAlarm
 from pipeline.fit.replay import Replay, Rows
-from pipeline.fit.report import listed
 from pipeline.fit.trace import Trace
 from producers.tables.options import TableOptions
+from producers.tables.source import counted, listed
 from producers.tables.table import Table, open_table
 
 log = logging.getLogger(__name__)
@@ -148,14 +148,18 @@ def _rows(table: Table, path: str, channels: tuple[str, ...], dt: float | None) 
 def _conclude(replay: Replay, name: str, out: Path | None) -> None:
     stream = replay.stream
     if replay.refused:
-        log.warning("%s pair(s) were refused, as their values are too large to learn from", f"{replay.refused:,}")
+        log.warning("refused %s with values too large to learn from", counted(replay.refused, "pair"))
     if not stream.pairs:
         raise ValueError(
-            f"no pair could be learned from {replay.analyst.samples:,} usable row(s): "
+            f"no pair could be learned from {counted(replay.analyst.samples, 'usable row')}: "
             f"one takes {stream.layout.span[0]} rows with no break between them"
         )
     if stream.pairs < stream.layout.features:
-        log.warning("%s pair(s) cannot determine %s features", f"{stream.pairs:,}", f"{stream.layout.features:,}")
+        log.warning(
+            "%s cannot determine %s; if each row is a channel, use --transpose, and for a wide field, --rank",
+            counted(stream.pairs, "pair"),
+            counted(stream.layout.features, "feature"),
+        )
     for warning in stream.warnings():
         log.warning("%s", warning)
     if out:

@@ -1,5 +1,6 @@
 """`fit --plot`: forecast against truth, the error over time, and the spectrum."""
 
+import textwrap
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,14 +11,14 @@ from koopstream.errors import require
 from koopstream.learning.arrays import Array
 from koopstream.text import printable
 from pipeline.fit.outcome import Outcome
-from pipeline.fit.report import described
+from pipeline.fit.report import described, strongest_oscillation
 from pipeline.fit.trace import Trace, drawn_outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import SubFigure
 
 _FORMATS = ".png", ".pdf", ".svg"
+_BINS = 160
 _TRUTH, _MODEL, _HELD = "#222222", "#0072B2", "#999999"  # from Okabe and Ito's palette, safe for colour-blind readers
 _ALARMS = {"oscillation": ("#D55E00", "-"), "change": ("#CC79A7", "--")}
 _STYLE: dict[Any, Any] = {
@@ -50,15 +51,19 @@ def draw(outcome: Outcome, path: Path) -> None:
     assert trace is not None
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script is still worth its plot
-        figure = Figure(figsize=(12, 7.2), dpi=130, layout="constrained")
+        figure = Figure(figsize=(12, 8), dpi=130, layout="constrained")
         title = f"{outcome.name}: {model.pairs:,} pairs; {described(model.settings)}"
-        figure.suptitle(_literal(title, 130), fontweight="bold", fontsize=11)
-        left, right = figure.subfigures(1, 2, width_ratios=(1.1, 1), wspace=0.03)
-        _forecasts(left, outcome, trace)
-        panels = right.subplot_mosaic([["error", "error"], ["circle", "modes"]], height_ratios=(1.15, 1))
-        _errors(panels["error"], outcome, trace)
-        _eigenvalues(panels["circle"], outcome)
-        _amplitudes(panels["modes"], outcome)
+        figure.suptitle(_literal(title, 120), fontweight="bold", fontsize=11)
+        columns = figure.add_gridspec(1, 2, width_ratios=(2.1, 1), wspace=0.04)
+        left, right = figure.add_subfigure(columns[0]), figure.add_subfigure(columns[1])
+        count = len(drawn_outputs(model.layout))
+        *channels, error = left.subplots(count + 1, height_ratios=[2 / count] * count + [0.9])
+        _forecasts(channels, outcome, trace)
+        _errors(error, outcome, trace)
+        left.align_ylabels()
+        circle, stems = right.subplots(2)
+        _eigenvalues(circle, outcome)
+        _amplitudes(stems, outcome)
         figure.savefig(path)
 
 
@@ -77,23 +82,26 @@ def _time_axis(outcome: Outcome, latest: float) -> tuple[float, str]:
     return size, f"time ({name})"
 
 
-def _forecasts(figure: "SubFigure", outcome: Outcome, trace: Trace) -> None:
+def _forecasts(panels: list["Axes"], outcome: Outcome, trace: Trace) -> None:
     layout, shown = outcome.model.layout, outcome.test and outcome.test.shown
     drawn = [layout.outputs[index] for index in drawn_outputs(layout)]
-    panels = figure.subplots(len(drawn), sharex=True, squeeze=False)[:, 0]
     times, truth = shown[:2] if shown else (trace.times, trace.truth)
     unit, label = _time_axis(outcome, times.max())
-    breaks = [] if shown else np.flatnonzero(trace.starts)
+    breaks = np.flatnonzero(trace.starts[: 0 if shown else None])
     for column, (axes, channel) in enumerate(zip(panels, drawn, strict=True)):
         apart = (np.insert(series, breaks, np.nan) for series in (times / unit, truth[:, column]))
-        axes.plot(*apart, color=_TRUTH, linewidth=1, label="measured")
+        axes.plot(*apart, color=_HELD if shown else _TRUTH, linewidth=2.4 if shown else 1, label="measured")
         if shown:
-            axes.plot(times / unit, shown[2][:, column], color=_MODEL, linewidth=1.2, linestyle="--", label="free run")
+            axes.plot(times / unit, shown[2][:, column], color=_MODEL, linewidth=1, label="free run")
         else:
             _recent_forecasts(axes, trace, column, times / unit)
         _keep_in_view(axes, truth[:, column])
         units = f" ({outcome.units[channel]})" if outcome.units and outcome.units[channel] else ""
-        axes.set_ylabel(_literal(layout.channels[channel] + units, 26))
+        name = textwrap.wrap(layout.channels[channel] + units, max(20, 64 // len(panels)))
+        axes.set_ylabel("\n".join(_literal(line, 60) for line in name[:3]), size=8 if len(panels) > 2 else 9)
+        if axes is not panels[-1]:
+            axes.sharex(panels[-1])
+            axes.tick_params(labelbottom=False)
     title = (
         f"Test: the first {len(times):,} steps" if shown else f"The last forecasts, {outcome.scores.horizon} steps each"
     )
@@ -134,7 +142,7 @@ def _errors(axes: "Axes", outcome: Outcome, trace: Trace) -> None:
         axes.text(0.5, 0.5, "no forecast was scored", ha="center", transform=axes.transAxes, color=_HELD)
         axes.set(xticks=[], yticks=[])
         return
-    times, mse, held = np.array(trace.errors).T
+    times, mse, held = _averaged(np.array(trace.errors))
     unit, label = _time_axis(outcome, times.max())
     axes.plot(times / unit, held, color=_HELD, linewidth=1.2, label="persistence")
     axes.plot(times / unit, mse, color=_MODEL, linewidth=1.2, label="model")
@@ -145,6 +153,12 @@ def _errors(axes: "Axes", outcome: Outcome, trace: Trace) -> None:
         axes.axvline(each.elapsed / unit, color=colour, linestyle=style, linewidth=1, zorder=1.5, label=each.alarm.kind)
     axes.set(xlabel=label, ylabel="MSE of the last 100 forecasts")
     _legend(axes)
+
+
+def _averaged(points: Array) -> Array:
+    """Rows of time and errors as columns, with those that are too close in time to tell apart averaged."""
+    bins = np.unique(np.floor(_BINS * points[:, 0] / (np.abs(points[:, 0]).max() or 1.0)), return_inverse=True)[1]
+    return np.array([np.bincount(bins, column) / np.bincount(bins) for column in points.T])
 
 
 def _eigenvalues(axes: "Axes", outcome: Outcome) -> None:
@@ -164,13 +178,17 @@ def _amplitudes(axes: "Axes", outcome: Outcome) -> None:
     axes.vlines(frequencies, 0, amplitudes, color=_HELD, linewidth=0.8, zorder=1)
     dots = axes.scatter(frequencies, amplitudes, s=24, clip_on=False, **_by_residual(outcome))
     unit = "Hz" if outcome.model.dt else "cycles a step"
-    if strongest := next((mode for mode in outcome.modes if mode.frequency_hz and mode.damping_ratio < 0.3), None):
-        note = f"{strongest.frequency_hz:.3g}, damping {strongest.damping_ratio:z.1%}"
-        axes.annotate(note, (strongest.frequency_hz, strongest.amplitude), (5, 5), textcoords="offset points", size=8)
     nyquist = 0.5 / (outcome.model.dt or 1.0)
+    if mode := strongest_oscillation(outcome.modes):
+        note = f"{mode.frequency_hz:.3g} {unit}, damping {mode.damping_ratio:z.1%}"
+        offset, side = (6, "left") if mode.frequency_hz < nyquist / 2 else (-6, "right")
+        where = mode.frequency_hz, mode.amplitude
+        axes.annotate(note, where, (offset, 5), textcoords="offset points", ha=side, size=8, in_layout=False)
     axes.set(title="Modes", xlabel=f"frequency ({unit})", ylabel="amplitude (scaled)")
     axes.set(xlim=(-0.03 * nyquist, 1.03 * nyquist), ylim=(0, 1.15 * amplitudes.max() or 1.0))
-    axes.figure.colorbar(dots, ax=axes, label="residual (0 is trustworthy)", aspect=30)
+    axes.figure.colorbar(
+        dots, ax=axes, label="residual: 0 fits recent samples, 1 does not", aspect=30, location="bottom"
+    )
 
 
 def _by_residual(outcome: Outcome) -> dict[str, Any]:

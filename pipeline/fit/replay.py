@@ -7,7 +7,7 @@ import numpy as np
 
 from koopstream.analysis.alarms import Alarm
 from koopstream.analysis.analyst import Analyst
-from koopstream.analysis.scoring import RECENT
+from koopstream.analysis.scoring import RECENT, STRETCHES, stretch_length
 from koopstream.learning.arrays import Array, Mask
 from koopstream.learning.pairing import Pairing
 from koopstream.learning.stream import Stream
@@ -15,6 +15,7 @@ from pipeline.fit.trace import Trace
 
 _HELD_BYTES = 32 << 20
 _LONGEST_STEP = 4096
+_STALEST = 200  # rows to a step, for a model with a short memory
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class Replay:
     """K is that of every pair, but the analyst gets a new model only after each step of several rows.
 
     Steps depend on the count of rows alone, so no result depends on how a file was read. They lengthen as a file goes
-    on, which keeps a long one quick, and are short again for its last rows, from which the reported scores come.
+    on, and only some of them open forecasts, which keeps a long file quick. The reported scores come from the last
+    rows, so those are held back, to be taken in short steps and with every forecast.
     """
 
     def __init__(self, stream: Stream, analyst: Analyst, trace: Trace | None = None) -> None:
@@ -53,15 +55,22 @@ class Replay:
         self._pairing = Pairing(layout.settings.delays, len(layout.channels))
         self._held = Rows(np.empty((0, len(layout.channels))), np.empty(0, dtype=bool), np.empty(0))
         self._most_rows = max(1, _HELD_BYTES // (8 * len(layout.channels)))
-        self._ending = min(max(4 * analyst.horizon, analyst.horizon + RECENT), self._most_rows)
+        self._scored = min((STRETCHES + 5) * stretch_length(analyst.horizon), self._most_rows)
+        self._ending = min(max(4 * analyst.horizon, analyst.horizon + RECENT), self._scored)
+        self._forecast_at = 0
 
     def feed(self, rows: Rows) -> None:
         self._held = Rows.joined([self._held, rows])
-        while len(self._held) >= self._ending + (step := self._step()):
-            self._take(step)
+        while len(self._held) >= self._scored + (step := self._step()):
+            due = self.analyst.samples + step >= self._forecast_at
+            self._take(step, forecast=due)
+            if due:
+                self._forecast_at = self.analyst.samples + min(self.analyst.samples // 100, _LONGEST_STEP)
 
     def finish(self) -> None:
         """Take the rows that were held back, and leave the analyst with the final model."""
+        while (spare := len(self._held) - self._ending) > 0:
+            self._take(min(self._step(), self.analyst.horizon + RECENT, spare))
         if self._trace:
             self._trace.end_with(self._held.values, self._held.starts, self._held.times, self.analyst.samples)
         while len(self._held):
@@ -76,22 +85,24 @@ class Replay:
         forgetting, window = layout.settings.forgetting, layout.settings.window
         remembered = window or (1 / (1 - forgetting) if forgetting < 1 else np.inf)
         # A model that forgets goes stale, and a short event would slip between two that are far apart.
-        longest = min(max(250, remembered / 2), _LONGEST_STEP)
+        longest = min(max(_STALEST, remembered / 2), _LONGEST_STEP)
         usual = max(25, layout.features // 3, min(done // 100, longest))
         return int(min(max(5, done // 8), usual, max(1, self._most_rows // 2)))
 
-    def _take(self, count: int) -> None:
+    def _take(self, count: int, forecast: bool = True) -> None:
         rows, self._held = self._held[:count], self._held[count:]
         first = self.analyst.samples
-        for alarm in self.analyst.observe(rows.values, rows.starts):
+        for alarm in self.analyst.observe(rows.values, rows.starts, forecast=forecast):
             self.alarms.append((alarm, float(rows.times[alarm.sample - first])))
         self.refused += self.stream.learn(self._pairing.from_samples(rows.values, rows.starts))
         if self._worth_a_model():
             self.analyst.use(self.stream.model())
-        if self._trace:
+        if self._trace and forecast:
             self._trace.note_scores(self.analyst, float(rows.times[-1]))
 
     def _worth_a_model(self) -> bool:
         known = self.analyst.model.pairs if self.analyst.model else 0
-        # Each model of the warm-up is fitted from the start, so there must be few.
-        return self.stream.pairs > (known if self.stream.lifting else 1.5 * known)
+        if self.stream.lifting:
+            return self.stream.pairs > known
+        # Each model of the warm-up is fitted from the start, so there are few, and a wide field has room for none.
+        return self.stream.pairs > 1.5 * known and self.stream.layout.warmup < self._most_rows

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from koopstream.analysis.scoring import RECENT, Scores
 from koopstream.learning.model import Model
 from koopstream.learning.modes import Mode
@@ -11,13 +13,9 @@ from koopstream.learning.settings import Settings
 from koopstream.text import printable
 from pipeline.fit.free_run import FreeRun
 from pipeline.fit.outcome import Outcome
+from producers.tables.source import counted, listed
 
 _MODES, _CHANNELS, _ALARMS = 6, 6, 12  # the most that the text lists
-
-
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _CHANNELS:,} more" if len(names) > _CHANNELS else ""
-    return ", ".join(names[:_CHANNELS]) + more
 
 
 def as_text(lines: Sequence[str]) -> str:
@@ -67,7 +65,7 @@ def text(outcome: Outcome) -> str:
     model = outcome.model
     sections = [
         model_lines(outcome.name, model),
-        _score_lines(outcome.scores, model.outputs),
+        _score_lines(outcome.scores, model),
         _test_lines(outcome.test) if outcome.test else [],
         mode_lines(model, outcome.modes),
         _alarm_lines(outcome),
@@ -78,10 +76,10 @@ def text(outcome: Outcome) -> str:
 
 def model_lines(name: str, model: Model) -> list[str]:
     step = f", every {model.dt:.6g} s" if model.dt else ""
-    lines = [f"{name}: {model.pairs:,} pairs{step}", f"  channels  {listed(model.outputs)}"]
+    lines = [f"{name}: {counted(model.pairs, 'pair')}{step}", f"  channels  {listed(model.outputs, _CHANNELS)}"]
     if model.layout.inputs:
         lines.append(f"  inputs    {listed([model.channels[index] for index in model.layout.inputs])}")
-    return [*lines, f"  model     {model.layout.features:,} features: {described(model.settings)}"]
+    return [*lines, f"  model     {counted(model.layout.features, 'feature')}: {described(model.settings)}"]
 
 
 def described(settings: Settings) -> str:
@@ -97,11 +95,16 @@ def described(settings: Settings) -> str:
     return ", ".join(filter(None, parts))
 
 
+def strongest_oscillation(modes: Sequence[Mode]) -> Mode | None:
+    """The strongest mode that visibly rings, unless it is negligible."""
+    ringing = (mode for mode in modes if mode.frequency_hz and mode.damping_ratio < 0.3)
+    return next((mode for mode in ringing if mode.amplitude > 0.05 * modes[0].amplitude), None)
+
+
 def mode_lines(model: Model, modes: Sequence[Mode]) -> list[str]:
     shown = [mode for mode in modes[:_MODES] if mode.amplitude > 1e-6 * modes[0].amplitude] or modes[:1]
     # Slow drifts can crowd out the oscillation that the user came for.
-    swinging = next((mode for mode in modes if mode.damping_ratio < 0.3 and mode.frequency_hz), None)
-    if swinging and swinging not in shown and swinging.amplitude > 0.01 * modes[0].amplitude:
+    if (swinging := strongest_oscillation(modes)) and swinging not in shown:
         shown = [*shown, swinging]
     rows = [["Hz" if model.dt else "cycles/step", "growth/s" if model.dt else "growth/step", "damping", "amplitude"]]
     for mode in shown:
@@ -118,36 +121,32 @@ def _residual(mode: Mode) -> str:
     return "-" if mode.residual is None else f"{mode.residual:.2f}"
 
 
-def _score_lines(scores: Scores, outputs: Sequence[str]) -> list[str]:
-    diverged = f"; {scores.diverged:,} diverged" if scores.diverged else ""
+def _score_lines(scores: Scores, model: Model) -> list[str]:
+    diverged = f", {scores.diverged:,} diverged" if scores.diverged else ""
     if not scores.scored:
-        cause = diverged or f": the data ends within {scores.horizon} steps of each, so try a shorter --horizon"
-        return [f"No forecast was scored{cause}"]
-    reached = sum(math.isfinite(value) for value in scores.mse_by_horizon)
-    pairs = [("MSE", scores.mse, scores.persistence_mse)]
-    if reached > 1:
-        for step in (1, reached):
-            pairs.append(
-                (f"  at step {step}", scores.mse_by_horizon[step - 1], scores.persistence_mse_by_horizon[step - 1])
-            )
-    if 1 < len(outputs) <= _CHANNELS:
-        names = (f"  of {printable(name)}" for name in outputs)
-        pairs += zip(names, scores.mse_by_channel, scores.persistence_mse_by_channel, strict=True)
+        return [
+            f"No forecast was scored{diverged or f': {scores.horizon} steps take more rows; try a shorter --horizon'}"
+        ]
+    reached = int(np.isfinite(scores.mse_by_horizon).sum())
+    errors = [("overall", scores.mse, scores.persistence_mse)]
+    for step in (1, reached) if reached > 1 else ():
+        errors.append((f"at step {step}", scores.mse_by_horizon[step - 1], scores.persistence_mse_by_horizon[step - 1]))
+    if 1 < len(model.outputs) <= _CHANNELS:
+        names = (f"of {printable(name)}" for name in model.outputs)
+        errors += zip(names, scores.mse_by_channel, scores.persistence_mse_by_channel, strict=True)
+    header = [f"MSE of the last {min(scores.scored, RECENT)}", "model", "persistence"]
+    held = ", inputs held" if model.layout.inputs else ""
     lines = [
-        f"Forecasts of up to {reached} step(s), the last {min(scores.scored, RECENT)} scored{diverged}",
-        *_aligned([["", "model", "persistence"], *([name, _number(a), _number(b)] for name, a, b in pairs)], left=1),
+        f"Forecasts of {counted(reached, 'step')}{held} ({scores.scored:,} scored{diverged})",
+        *_aligned([header, *([name, _number(ours), _number(theirs)] for name, ours, theirs in errors)], left=1),
     ]
-    if scores.beats_persistence is not None:
+    if math.isfinite(scores.relative_error):
         lines.append(
-            f"  Over a longer record, the scaled error is typically {_times(scores.relative_error)} persistence's."
+            f"  Over a longer record, the scaled MSE is typically {_number(scores.relative_error)} × persistence's."
         )
     if math.isfinite(scores.coverage):
         lines.append(f"  The 90% intervals held {scores.coverage:.0%} of the truth.")
     return lines
-
-
-def _times(ratio: float) -> str:
-    return f"{ratio:.2g} times" if 0.01 < ratio < 100 else f"{ratio:.0e} times"
 
 
 def _test_lines(test: FreeRun) -> list[str]:

@@ -9,6 +9,7 @@ from koopstream.learning.model import Model, layout_of
 from koopstream.learning.settings import CUSTOM
 from koopstream.text import json_line
 from pipeline.fit import report
+from producers.tables.source import listed
 
 
 def describe(path: Path, as_json: bool) -> str:
@@ -21,7 +22,7 @@ def describe(path: Path, as_json: bool) -> str:
             if as_json:
                 known = {"channels": layout.channels, "dt": record.facts["dt"], "features": layout.features}
                 return json_line({"stream": stream, "pairs": 0, **known, "settings": record.settings, "modes": []})
-            channels, settings = report.listed(layout.channels), report.described(layout.settings)
+            channels, settings = listed(layout.channels), report.described(layout.settings)
             return report.as_text([f"{name}: no pairs yet", f"  channels  {channels}", f"  model     {settings}"])
         # Modes come from K and the factor alone, so a function that was never stored is not missed.
         custom = record.settings.get("dictionary") == CUSTOM

@@ -1,8 +1,9 @@
 """The paper's timing tables: the total time to have K after every pair of a run, by updating it or by refitting it."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from benchmarking import Report, Spread
@@ -10,13 +11,13 @@ from scipy.linalg import cho_factor, cho_solve, svd
 
 from koopstream import RBF, Linear, RecursiveEDMD
 from koopstream.learning.arrays import Array
-from paper.learning_curves import Rows
 from paper.vanderpol import SPECTRUM_SIZES, pilot_dictionary
 from producers.simulators.systems import SYSTEMS
 
 _DELTA = 1e-4
 _SAME_K = 1e-6  # relative, in the Frobenius norm; the normal equations square the condition number
 _OURS, _PSEUDO_INVERSE, _NORMAL = "koopstream", "Pseudo-inverse refit", "Normal-equations refit"
+_LIFTED, _SPEED_UP = "lifted beforehand", "Speed-up"
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,8 @@ def _race(case: Case, rounds: int) -> tuple[dict[str, list[Spread]], float]:
         _PSEUDO_INVERSE: lambda: Refitting(run, dictionary, by_pseudo_inverse),
         _NORMAL: lambda: Refitting(run, dictionary, by_normal_equations),
     }
+    if isinstance(dictionary, RBF) and not case.eigenvalues:  # also on the refits' terms, with no lifting to pay for
+        methods[_LIFTED] = lambda: Updating(dictionary(run), Linear())
     for fresh in methods.values():
         _timed(fresh(), replace(case, sizes=[3]))  # loads, and if need be compiles, the kernels
     # The methods take turns, so that a slow spell of the machine hits them all.
@@ -110,24 +113,31 @@ def _race(case: Case, rounds: int) -> tuple[dict[str, list[Spread]], float]:
     return {name: [Spread.of(row) for row in table.tolist()] for name, table in milliseconds.items()}, gap
 
 
+def _row(title: str, case: Case, index: int, times: Mapping[str, Sequence[Spread]]) -> dict[str, Any]:
+    ours, pseudo_inverse, normal = (times[name][index] for name in (_OURS, _PSEUDO_INVERSE, _NORMAL))
+    return {
+        "System": title,
+        "Pairs": case.sizes[index],
+        f"{_OURS}, ms": ours,
+        f"{_PSEUDO_INVERSE}, ms": pseudo_inverse,
+        _SPEED_UP: pseudo_inverse.median / ours.median,
+        "The paper's": case.published[index] if case.published else None,
+        f"{_NORMAL}, ms": normal,
+        "Speed-up on that": normal.median / ours.median,
+    }
+
+
 def report_timing(report: Report, quick: bool) -> None:
-    rows: Rows = []
+    rows: list[dict[str, Any]] = []
     for full in _CASES:
         case = replace(full, sizes=[size // 50 for size in full.sizes], published=None) if quick else full
         times, gap = _race(case, rounds=1 if quick else 3)
-        for index, size in enumerate(case.sizes):
-            gains = {name: spreads[index].median / times[_OURS][index].median for name, spreads in times.items()}
-            rows.append(
-                {
-                    "System": case.title,
-                    "Pairs": size,
-                    **{f"{name}, ms": spreads[index] for name, spreads in times.items()},
-                    "Speed-up on pseudo-inverse": gains[_PSEUDO_INVERSE],
-                    "The paper's": case.published[index] if case.published else None,
-                    "Speed-up on normal equations": gains[_NORMAL],
-                }
-            )
         report.target(f"{case.title}: relative difference between the methods' K", gap, at_most=_SAME_K)
-        if not (quick or case.eigenvalues):
-            report.target(f"{case.title}: speed-up on the pseudo-inverse refit", gains[_PSEUDO_INVERSE], at_least=100)
+        variants = {case.title: times}
+        if _LIFTED in times:
+            variants[f"{case.title}, {_LIFTED}"] = {**times, _OURS: times[_LIFTED]}
+        for title, variant in variants.items():
+            rows += [_row(title, case, index, variant) for index in range(len(case.sizes))]
+            if not (quick or case.eigenvalues):
+                report.target(f"{title}: speed-up on the pseudo-inverse refit", rows[-1][_SPEED_UP], at_least=100)
     report.table("Total time to have K after every pair", rows)

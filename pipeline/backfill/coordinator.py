@@ -1,0 +1,170 @@
+"""The warm-up here, all else on the workers, and their results taken in the archive's order."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from koopstream.learning.arrays import Mask
+from koopstream.learning.layout import Layout
+from koopstream.learning.regression import Recursive, Reduced
+from koopstream.learning.settings import Settings
+from koopstream.learning.stream import MOST_FEATURES, Stream
+from pipeline.backfill.chunks import Chunk, Edges, FileChunk, Outcome, PartChunk, Reading, Seam, edges_of, reduce_chunk
+from pipeline.backfill.reduction import Reduction, Tree
+from pipeline.backfill.workers import Workers
+from producers.tables.continuity import Tally
+from producers.tables.formats import is_pipe
+from producers.tables.options import TableOptions
+from producers.tables.progress import progress_bar
+from producers.tables.source import Note, counted
+from producers.tables.table import Table, log_notes
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _File:
+    label: str
+    notes: list[Note] = field(default_factory=list)
+    seam: Seam | None = None
+    tally: Tally = field(default_factory=Tally)
+
+
+@dataclass
+class _Task:
+    chunk: Chunk
+    file: _File
+    done: float  # the share of the archive, once this chunk is taken in
+
+
+@dataclass
+class _Running:
+    task: _Task
+    flat: Mask  # the flat channels of the lifting that the worker was given
+    wait: Callable[[], tuple[Reduction, Outcome]]
+
+
+class Coordinator:
+    """`run` leaves in `stream` what `fit` would have learned from the same files."""
+
+    def __init__(
+        self, paths: Sequence[Path], options: TableOptions, given: Mapping[str, Any], chunk_bytes: int | None = None
+    ) -> None:
+        self._paths, self._options = paths, options
+        self._first = table = Table(paths[0], options, threading.Event())
+        if given.get("inputs"):
+            given = {**given, "inputs": table.resolve(given["inputs"])}
+        layout = Layout(Settings.from_map(given), table.channels)
+        layout.check_features(MOST_FEATURES)
+        self.name, self.stream = table.name, Stream(layout, table.dt)
+        self.tally, self.refused = Tally(), 0
+        self._size = chunk_bytes or _chunk_bytes(layout)
+        self._tree, self._merged_pairs = Tree(), 0
+        self._file: _File | None = None
+        self._said = table.notes()
+        log_notes(table.label, self._said)
+
+    def run(self, workers: Workers) -> None:
+        running: deque[_Running] = deque()
+        with progress_bar("back-fill") as advance:
+            for task in self._tasks(workers.count):
+                if self.stream.lifting is None:
+                    self._warm_up(task)
+                    continue
+                running.append(self._start(task, workers))
+                if len(running) > 3 * workers.count:  # enough to keep them busy, and a bound on memory
+                    advance(self._take_next(running, workers))
+            while running:
+                advance(self._take_next(running, workers))
+        self._turn_to(None)
+        self._conclude()
+
+    def _tasks(self, workers: int) -> Iterator[_Task]:
+        sizes = [0 if is_pipe(path) else path.stat().st_size for path in self._paths]
+        total, before = max(1, sum(sizes)), 0
+        for index, (path, size) in enumerate(zip(self._paths, sizes, strict=True)):
+            if self.stream.lifting is not None and 0 < size <= max(self._size, total / (8 * workers)):
+                whole = FileChunk(path.absolute(), self._options, self.stream.dt, self._size)
+                yield _Task(whole, _File(str(path)), (before + size) / total)
+            else:
+                table = Table(path, self._options, threading.Event()) if index else self._first
+                reading = Reading(table.clock, table.order_for(self.stream.layout.channels, self.stream.dt))
+                file = _File(table.label, table.notes(), Seam(reading))
+                for part, done in table.parts(self._size):
+                    yield _Task(PartChunk(part, reading), file, (before + done * size) / total)
+            before += size
+
+    def _warm_up(self, task: _Task) -> None:
+        """The stream itself learns the first chunks, and so fixes scaling, dictionary and δ exactly as in `fit`."""
+        assert isinstance(task.chunk, PartChunk)
+        rows = task.chunk.rows()
+        self._cross(task.file, edges_of(rows, self.stream.layout))
+        self._count(task.file, task.chunk.reading.teach(self.stream, [rows]))
+
+    def _start(self, task: _Task, workers: Workers) -> _Running:
+        lifting = self.stream.lifting
+        assert lifting is not None
+        return _Running(task, lifting.scaling.flat, workers.start(partial(reduce_chunk, task.chunk, lifting)))
+
+    def _take_next(self, running: deque[_Running], workers: Workers) -> float:
+        oldest = running.popleft()
+        task, (reduction, outcome) = oldest.task, oldest.wait()
+        self._cross(task.file, outcome.edges)
+        if (reduction.lifting.scaling.flat != oldest.flat).any() or outcome.refused:
+            # A flat channel takes its scale from its first move, which may have come since this chunk was sent.
+            assert self.stream.lifting is not None
+            if (self.stream.lifting.scaling.flat != oldest.flat).any():
+                reduction, outcome = self._start(task, workers).wait()
+            self.stream.lifting = reduction.lifting
+        self._tree.add(reduction.reduced)
+        self._merged_pairs += reduction.pairs
+        self._count(task.file, outcome)
+        return task.done
+
+    def _cross(self, file: _File, edges: Edges | None) -> None:
+        if file.seam is not None and edges is not None:
+            self._count(file, file.seam.cross(self.stream, *edges))
+
+    def _count(self, file: _File, outcome: Outcome) -> None:
+        file.notes += outcome.notes
+        self._turn_to(file)
+        file.tally.add(outcome.tally)
+        self.refused += outcome.refused
+
+    def _turn_to(self, file: _File | None) -> None:
+        """Report on the file that has ended, and on the next where it is unlike the one before: there may be many."""
+        if file is self._file:
+            return
+        if self._file is not None:
+            log_notes(self._file.label, self._file.tally.warnings(self.stream.layout.channels))
+            self.tally.add(self._file.tally)
+        if file is not None and file.notes != self._said:
+            self._said = file.notes
+            log_notes(file.label, file.notes)
+        self._file = file
+
+    def _conclude(self) -> None:
+        regression = self.stream.regression
+        if isinstance(regression, Recursive) and self._merged_pairs:
+            factor, weights = regression.solution()
+            merged = self._tree.on_top_of(Reduced(factor, factor @ weights.T))
+            regression.restore(merged.factor, merged.weights(), regression.pairs + self._merged_pairs)
+        log.info("%s: %s", counted(len(self._paths), "file"), self.tally.summary())
+        if self.refused:
+            log.warning("%s refused, with values too large to learn from", counted(self.refused, "pair"))
+        if not self.stream.pairs:
+            raise ValueError(
+                f"no pair could be learned: one takes {self.stream.layout.span[0]} rows with no break between them"
+            )
+
+
+def _chunk_bytes(layout: Layout) -> int:
+    """Enough rows to dwarf the cost of sending and merging a factor, and few enough to share the work out evenly."""
+    row, features = 8 * len(layout.channels), layout.features
+    rows = max(20 * features, min(10**9 // features**2, (4 << 20) // row))
+    return min(rows * row, 64 << 20)

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from datetime import datetime
+from itertools import islice
 
 from rich.console import Console, Group
 from rich.table import Table
@@ -42,7 +43,8 @@ class Screen:
         width, height = self._console.size
         lines_each = 1 if width >= _WIDE else 2
         room = height - 5 - lines_each  # less the title, two blank lines, the last line, the cursor's, and the headings
-        notes = [line for state in streams[:height] for line in _notes(state, now)][: min(_MOST_NOTES, room // 3)]
+        wrapped = (note.wrap(self._console, width) for state in streams for note in _notes(state, now))
+        notes = list(islice((line for lines in wrapped for line in lines[:2]), max(0, min(_MOST_NOTES, room // 3))))
         shown = streams[: max(1, (room - len(notes)) // lines_each)]
         parts: list[Text | Table] = [self._title(board, now)]
         if shown:
@@ -66,17 +68,18 @@ class Screen:
 
     def _table(self, streams: list[StreamState], now: float, width: int, lines_each: int) -> Table:
         rows = [[(Text(top), Text(bottom)) for top, bottom in _HEADINGS], *(_cells(state, now) for state in streams)]
+        least = min(_SHORTEST_NAME, max(cell.cell_len for row in rows for cell in row[0]))
         if not self._console.options.ascii_only:
             bars = ["mse trend", *(_bars(self._trends[state.name]) for state in streams)]
             with_trend = [
                 [*row[:3], (Text(bar, "cyan" if index else ""), Text()), *row[3:]]
                 for index, (row, bar) in enumerate(zip(rows, bars, strict=True))
             ]
-            if _name_room(_arranged(with_trend, lines_each), width) >= _SHORTEST_NAME:
+            if _name_room(_arranged(with_trend, lines_each), width) >= least:
                 rows = with_trend
         headings, *cells = _arranged(rows, lines_each)
         table = Table(box=None, padding=(0, _GAP, 0, 0), pad_edge=False, header_style="bold")
-        name_room = max(_SHORTEST_NAME, _name_room([headings, *cells], width))
+        name_room = max(least, _name_room([headings, *cells], width))
         table.add_column(headings[0], no_wrap=True, max_width=name_room)
         for heading in headings[1:]:
             table.add_column(heading, justify="right", no_wrap=True)
@@ -158,6 +161,8 @@ def _footer(board: Board, matching: int, shown: int) -> str:
     total = len(board.streams)
     if not total:
         return "waiting for a producer" if board.learner == "live" else "waiting for a learner: koopstream learn"
+    if shown == total and not any(state.report for state in board.streams.values()):
+        return "Errors, modes and alarms need a predictor: koopstream predict"
     if shown == total:
         return "Latency is p50/p99/max. Persist is the mse of holding the last value."
     filtered = f", {total - matching:,} filtered out" if matching < total else "; narrow with --filter"

@@ -8,6 +8,7 @@ from koopstream.wire.events import Samples
 
 _LEAST_SPACING = 25  # rows between two waiting models; the alarms look no more often than this
 _OVERDUE = 2.0  # seconds after which samples are all taken at once
+_TELLING = 150  # rows that renew the scores at the usual horizon
 _MOST_ROWS = 20_000
 _MESSAGE_BYTES = 600  # that a waiting message costs besides its values
 _SILENCE, _UNANSWERED = 2.0, 3  # seconds, and messages of one other producer, before that one is followed instead
@@ -58,13 +59,22 @@ class Backlog:
         else:
             self._add_samples(event, now)
 
-    def take(self, now: float) -> Piece:
-        """The samples up to the next model that is worth using, with that model."""
-        before, samples = self._passed_model(), []
-        cut = self._models[0][0] if self._models else self._end
-        while self._samples and (self._begin < cut or (self._first is None and now - self._samples[0][0] > _OVERDUE)):
-            samples.append(self._pop())
-        return Piece(before, samples, self._passed_model())
+    def take(self, now: float) -> list[Piece]:
+        """The samples up to the next model or, once they are overdue, all of them in at most three pieces."""
+        before, places = self._passed_model(), [place for place, _ in self._models]
+        cuts = places[:1] or [self._end]
+        if self._samples and now - self._samples[0][0] > _OVERDUE:
+            # The last samples make the scores, so they get the newest model that leaves enough of them.
+            telling = [place for place in places if self._end - place >= _TELLING][-1:]
+            cuts = [*(cuts if self._first else []), *telling, self._end]
+        pieces = []
+        for cut in cuts:
+            samples = []
+            while self._begin < cut:
+                samples.append(self._pop())
+            pieces.append(Piece(before, samples, self._passed_model()))
+            before = None
+        return pieces
 
     def _add_model(self, model: Model) -> None:
         models = self._models

@@ -28,7 +28,7 @@ from koopstream.learning.arrays import Array, Complex, Mask
 from koopstream.learning.modes import Mode
 from koopstream.wire.events import Samples
 
-_TIMED = 1000  # messages behind the latency figures
+_TIMED = 500  # messages behind the latency figures
 
 
 class Tracker:
@@ -41,14 +41,15 @@ class Tracker:
         self._latencies = np.empty(0, dtype=np.float32)
         self._described: tuple[list[Mode], Complex, tuple[ReportedMode, ...]] | None = None
 
-    def step(self, piece: Piece) -> list[AlarmReport]:
+    def step(self, pieces: list[Piece]) -> list[AlarmReport]:
         alarms = []
-        if piece.before:
-            self.analyst.use(piece.before)
-        for _, run in itertools.groupby(piece.samples, key=lambda samples: samples.values.shape[1]):
-            alarms += self._observe(list(run))
-        if piece.after:
-            self.analyst.use(piece.after)
+        for piece in pieces:
+            if piece.before:
+                self.analyst.use(piece.before)
+            for _, run in itertools.groupby(piece.samples, key=lambda samples: samples.values.shape[1]):
+                alarms += self._observe(list(run))
+            if piece.after:
+                self.analyst.use(piece.after)
         return alarms
 
     def review(self) -> None:

@@ -1,5 +1,6 @@
 """Child processes that run koopstream commands and never outlive their parent."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -53,12 +54,16 @@ class Child:
                 reader.join(_GRACE)
         return self._process.returncode
 
-    def obituary(self) -> str:
+    def failure(self) -> OSError:
+        """Why it has ended, as an error to raise."""
         code = self.code or 0
         if code < 0:
-            return f"the {self.role} was killed by signal {-code} ({signal.strsignal(-code)})"
-        last_words = f": {self.log[-1].removeprefix('Error: ')}" if code and self.log else ""
-        return f"the {self.role} stopped with status {code}{last_words}"
+            return ChildProcessError(f"the {self.role} was killed by signal {-code} ({signal.strsignal(-code)})")
+        explained = any(line.startswith(("Error: ", "Traceback ")) for line in self.log)
+        if code == 1 and not explained and self._process.stdout is None:  # how click ends when our reader has gone
+            return BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+        last_words = f": {self.log[-1].removeprefix('Error: ')}" if explained else ""
+        return ChildProcessError(f"the {self.role} stopped with status {code}{last_words}")
 
     def stop(self) -> None:
         self._process.terminate()

@@ -2,11 +2,14 @@
 
 import json
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+
+from rich.console import Console
 
 from consumers.board import Board, StreamState
 from consumers.listening import LISTENING
@@ -35,10 +38,14 @@ class _Stopped(Exception):
 
 def run(plan: Plan, stop: threading.Event, announce: Callable[[str], None]) -> Summary:
     """`announce` gets the dashboard's URL. A role that fails raises ChildProcessError. No process is left behind."""
-    with Children() as children:
-        demo = _Demo(plan, children, stop)
-        with suppress(_Stopped):
+    log.info("starting learner, predictor, monitor and the %s producer; Ctrl-C stops them", plan.system)
+    try:
+        with Children() as children, suppress(_Stopped):
+            demo = _Demo(plan, children, stop)
             demo.play(announce)
+    finally:
+        if sys.stdout.isatty():
+            Console().show_cursor()  # a monitor that was killed has left it hidden
     for child in children.started:  # only now, as they would have been drawn over by the monitor
         for line in child.log:
             if line.startswith("warning: "):
@@ -65,7 +72,7 @@ class _Demo:
                 self._tick()
             producer.stop()
             if producer.code == 0 and producer.output:
-                self.summary.pairs_sent = json.loads(producer.output[-1])["pairs"]
+                self.summary.pairs_sent = json.loads(producer.output[-1])["pairs_sent"]
                 self._await(self._finished, "the last forecast", even_if_stopped=True)
             while plan.dashboard and not self._stop.is_set():
                 self._tick()
@@ -112,4 +119,4 @@ class _Demo:
                 self.summary.follow(state)
         for child in self._children.started:
             if child.code is not None and (child.code or child is not self._producer):
-                raise ChildProcessError(child.obituary())
+                raise child.failure()

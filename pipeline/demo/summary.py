@@ -73,5 +73,6 @@ class Summary:
                 row(f"{at:,}", wording.figure(points[at].mse), wording.figure(points[at].persistence_mse))
                 for at in shown
             ),
-            f"The recent forecast error is {share} that of persistence (holding the last value).",
+            f"The recent mse is {share} the mse of persistence, which holds the last value.",
+            f"{scores.scored:,} forecasts were scored, and {scores.diverged:,} more diverged.",
         ]

@@ -113,12 +113,12 @@ def test_a_backlog_never_lets_a_model_overtake_its_samples_or_hides_a_gap(script
         if action == "model":
             backlog.add(replace(base, pairs=sent - 1), now)
         elif action == "take":
-            pieces.append(backlog.take(now))
+            pieces += backlog.take(now)
         elif action != "wait":
             backlog.add(samples(sent, sent + action, values=np.arange(sent, sent + action)[:, None] * 1.0), now)
             sent += action
     while backlog:
-        pieces.append(backlog.take(now))
+        pieces += backlog.take(now)
     learned, last = -1, -5
     for piece in pieces:
         learned = piece.before.pairs if piece.before else learned
@@ -138,6 +138,16 @@ def test_a_flood_leaves_a_bounded_backlog_that_ends_at_the_newest_sample():
     assert report.pairs == 300_000
     assert len(bench.order) < 100
     assert report.scores.mse < 1e-18 < report.scores.scored < 20_000
+
+
+def test_after_a_stall_it_catches_up_in_one_turn_and_scores_a_recent_model():
+    bench, young, mature = Bench(), model(0, turn=0.2), model(0)
+    for start in range(1, 2001, 20):
+        bench.predictor.take([samples(start, start + 20), replace(young if start < 1000 else mature, pairs=start + 19)])
+    bench.now += 10
+    bench.predictor.work(0.0)
+    assert bench.reports["pump"].pairs == 2000
+    assert bench.reports["pump"].scores.mse < 1e-18
 
 
 def test_a_costly_stream_gets_no_more_time_than_a_cheap_one():

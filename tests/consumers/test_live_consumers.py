@@ -1,0 +1,148 @@
+"""The real learner, predictor and monitor, as threads over inproc:// sockets."""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import zmq
+
+from consumers.monitor.records import Changes
+from consumers.monitor.watching import watch
+from consumers.predictor.serving import serve
+from koopstream import Publisher
+from koopstream.connection import Connection
+from koopstream.feed import Feed
+from pipeline import Learner
+from producers.tables.options import TableOptions
+from producers.tables.table import open_table
+
+ADDRESS = "inproc://consumers"
+CIRCLE = np.exp(0.3j * np.arange(2000))[:, None].view(float)  # 0.3 rad a step
+
+
+@pytest.fixture
+def context():
+    with zmq.Context() as context:
+        yield context
+
+
+@contextmanager
+def running(role):
+    stop = threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(role, stop)
+        try:
+            yield
+        finally:
+            stop.set()
+            future.result()
+
+
+def predictor(context, **options):
+    return running(lambda stop: serve(ADDRESS, stop, context=context, **options))
+
+
+class Monitor:
+    """Keeps the newest record of each stream, and every alarm."""
+
+    def __init__(self):
+        self.records, self.alarms = {}, []
+
+    def write(self, _state, record):
+        self.alarms += record["new_alarms"]
+        self.records[record["stream"]] = record
+
+    def until(self, stream, condition):
+        deadline = time.monotonic() + 90
+        while not ((record := self.records.get(stream)) and condition(record)):
+            assert time.monotonic() < deadline, f"the last record of {stream} was {record}"
+            time.sleep(0.01)
+        return record
+
+
+@pytest.fixture
+def monitor(context):
+    """It starts before the learner does."""
+    monitor = Monitor()
+    with running(lambda stop: watch(ADDRESS, [Changes([monitor.write])], stop, interval=0.05, context=context)):
+        yield monitor
+
+
+def test_a_rotation_is_forecast_scored_and_timed(context, monitor):
+    with predictor(context), Learner(ADDRESS, context=context):
+        with Publisher(ADDRESS, "wheel", dt=0.01, context=context) as publisher:
+            publisher.send_samples(CIRCLE[:300])
+            monitor.until("wheel", lambda record: record["modes"])
+            publisher.send_samples(CIRCLE[300:600])
+        record = monitor.until("wheel", lambda record: record["health"] == "ended" and record["scored"])
+    assert record["pairs"] == 599
+    assert record["persistence_mse"] == pytest.approx(np.mean(1 - np.cos(0.3 * np.arange(1, 51))))
+    assert record["mse"] < 1e-6
+    assert record["spectral_radius"] == pytest.approx(1, abs=1e-4)
+    assert record["modes"][0]["frequency_hz"] == pytest.approx(0.3 / (2 * np.pi * 0.01))
+    for latency in (record["latency_ms"], record["forecast_latency_ms"]):
+        assert 0 < latency["p50"] <= latency["p99"] <= latency["max"]
+
+
+def test_the_monitor_needs_no_predictor_and_a_late_one_reports_only_on_its_own_streams(context, monitor):
+    with Learner(ADDRESS, context=context):
+        for name in ("other", "wheel"):
+            with Publisher(ADDRESS, name, context=context) as publisher:
+                publisher.send_samples(CIRCLE[:300])
+        record = monitor.until("wheel", lambda record: record["health"] == "ended")
+        assert (record["pairs"], record["predictor"], record["mse"]) == (299, "absent", None)
+        with predictor(context, streams=["wheel"]):
+            assert monitor.until("wheel", lambda record: record["modes"])["scored"] == 0
+    assert monitor.records["other"]["predictor"] == "absent"
+
+
+def test_a_malformed_report_from_another_predictor_harms_nothing(context, monitor, caplog):
+    with Learner(ADDRESS, context=context), Feed(ADDRESS, ["status"], context=context) as other:
+        with Publisher(ADDRESS, "wheel", context=context) as publisher:
+            publisher.send_samples(CIRCLE[:300])
+        assert other.poll(90)
+        other.post_report("wheel", {"epoch": "soon"})
+        monitor.until("wheel", lambda _: "report.epoch must be a number" in caplog.text)
+        with predictor(context):
+            assert monitor.until("wheel", lambda record: record["modes"])["pairs"] == 299
+
+
+def test_each_of_many_streams_gets_its_scores(context, monitor):
+    names = [f"feeder{number}" for number in range(100)]
+    with predictor(context), Learner(ADDRESS, context=context), Connection(ADDRESS, context=context) as connection:
+        publishers = [connection.publisher(name) for name in names]
+        for rows, condition in ((CIRCLE[:250], "modes"), (CIRCLE[250:400], "scored")):
+            for size, publisher in enumerate(publishers, start=1):
+                publisher.send_samples(size * rows)
+            records = [monitor.until(name, lambda record, condition=condition: record[condition]) for name in names]
+    sizes = np.sqrt([record["persistence_mse"] / records[0]["persistence_mse"] for record in records])
+    np.testing.assert_allclose(sizes, np.arange(1, 101))
+
+
+def test_the_pmu_recording_shows_forecasts_modes_and_one_oscillation_alarm(context, monitor, measured):
+    """ISO New England's case 3 (Maslennikov et al., 2016): 1.13 Hz, from about 50 s on."""
+    with open_table(measured / "pmu_voltages.csv", TableOptions(rows=slice(0, 3000))) as table:
+        blocks = list(table.blocks())
+    values, times = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("values", "times"))
+    options = {"channels": table.channels, "dt": table.dt, "settings": {"delays": 2, "forgetting": 0.998}}
+    with (
+        predictor(context),
+        Learner(ADDRESS, context=context),
+        Feed(ADDRESS, ["report"], context=context) as reports,
+        Publisher(ADDRESS, "pmu", context=context, **options) as publisher,
+    ):
+        for start in range(0, len(values), 50):  # in step with the predictor, however loaded the machine is
+            publisher.send_samples(values[start : start + 50], times[start : start + 50])
+            publisher.flush()
+            while not any(report.body["model_pairs"] == publisher.pairs for report in reports.poll(1)):
+                pass
+        record = monitor.until("pmu", lambda record: record["pairs"] == publisher.pairs and record["alarms"])
+    (alarm,) = [alarm for alarm in monitor.alarms if alarm["kind"] == "oscillation"]
+    assert 45 < alarm["pairs"] / 30 < 90
+    assert record["scored"] > 2000
+    assert 0 < record["mse"] < np.inf
+    strongest = next(mode for mode in record["modes"] if mode["frequency_hz"] > 0)
+    assert strongest["frequency_hz"] == pytest.approx(1.13, abs=0.02)

@@ -22,14 +22,14 @@ Reader = Callable[[Any, str], Any]
 
 def to_body(value: Any) -> Any:
     """`value` in msgpack's types and real arrays. A complex number becomes its real and imaginary parts."""
-    if is_dataclass(value):
-        return {each.name: to_body(getattr(value, each.name)) for each in fields(value)}
-    if isinstance(value, tuple):
-        return [to_body(item) for item in value]
     if isinstance(value, str):
         return value[:LONGEST_TEXT]
-    if isinstance(value, np.ndarray) and value.dtype.kind == "c":
-        return np.stack([value.real, value.imag], axis=-1)
+    if isinstance(value, np.ndarray):
+        return np.ascontiguousarray(value).view(float).reshape(-1, 2) if value.dtype == np.complex128 else value
+    if isinstance(value, tuple):
+        return [to_body(item) for item in value]
+    if hasattr(value, "__dataclass_fields__"):  # many times quicker than `is_dataclass`, for a hundred numbers
+        return {name: to_body(item) for name, item in vars(value).items()}
     return value
 
 

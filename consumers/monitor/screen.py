@@ -10,7 +10,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from consumers.board import Board, StreamState
+from consumers.board import ALARM_FRESH, Board, StreamState
 from consumers.monitor import wording
 from koopstream.text import printable
 
@@ -147,10 +147,9 @@ def _bars(trend: deque[tuple[float, float]]) -> str:
 def _notes(state: StreamState, now: float) -> Iterator[Text]:
     name = printable(state.name)
     name = name if len(name) <= 24 else f"{name[:21]}..."
-    if state.alarms:
-        alarm = state.alarms[-1]
+    for alarm in {alarm.kind: alarm for alarm in state.alarms}.values():  # the latest of each kind
         said = printable(f"{name}: {datetime.fromtimestamp(alarm.raised):%H:%M:%S} {alarm.kind}: {alarm.message}")
-        yield Text(said, "red" if state.fresh_alarm(now) else "dim")
+        yield Text(said, "red" if now - alarm.raised < ALARM_FRESH else "dim")
     if losses := wording.losses(state):
         yield Text(f"{name}: {', '.join(losses)}", "yellow")
     for note in state.notes:

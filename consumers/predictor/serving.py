@@ -25,8 +25,9 @@ log = logging.getLogger(__name__)
 
 _SLICE = 0.02  # seconds of work between two polls, at least
 _MODEL_WAIT = 0.005  # seconds for which a report waits for the model that has learned its samples
-_REVIEW_PERIODS = (1.0, 30.0)  # the least and most seconds between two reviews of a stream that changes
-_REVIEW_SHARE = 0.1  # of the time
+_REVIEW_PERIOD = 1.0  # the least seconds between two reviews of a stream
+_REVIEW_SHARE = 0.1  # of the time, at most, goes to reviews of streams that keep changing
+_QUIET = 2.0  # seconds of silence after which a stream is reviewed in any case
 _MEMORY = 128 << 20  # bytes for all backlogs, and as much for all open forecasts
 _STREAM_MEMORY = (32 << 10, 8 << 20)  # the least and most of that for one stream
 
@@ -44,26 +45,34 @@ class _Lane:
     tracker: Tracker
     served: float = 0.0  # seconds of work, on a scale that all lanes share
     report_at: float = math.inf  # when what the tracker has taken in must go out
-    reviewed: bool = True  # nothing has changed since the last review
-    review_at: float = 0.0
+    quiet_at: float = math.inf  # when it will count as quiet; never, once its last change has been reviewed
+    next_review: float = 0.0
     failures: int = 0
 
     @property
+    def review_at(self) -> float:
+        return min(self.next_review, self.quiet_at) if self.quiet_at < math.inf else math.inf
+
+    @property
     def ready_at(self) -> float:
-        return 0.0 if self.backlog else min(self.report_at, math.inf if self.reviewed else self.review_at)
+        return 0.0 if self.backlog else min(self.report_at, self.review_at)
 
 
 class Predictor:
     """The stream that has had the least time goes first, so that a flood on one costs the others little.
 
-    A report follows each step at once. Within a review period of any change, another follows with fresh modes and
-    advice, which is also the final report of a stream that has gone quiet.
+    A report follows each step at once. Now and then, and always when a stream has gone quiet, a review brings its modes
+    and advice up to date. `work_clock` measures work: time lost to other processes is no stream's fault.
     """
 
     def __init__(
-        self, outlet: Outlet, new_analyst: Callable[[], Analyst], clock: Callable[[], float] = time.monotonic
+        self,
+        outlet: Outlet,
+        new_analyst: Callable[[], Analyst],
+        clock: Callable[[], float] = time.monotonic,
+        work_clock: Callable[[], float] = time.thread_time,
     ) -> None:
-        self._outlet, self._new_analyst, self._clock = outlet, new_analyst, clock
+        self._outlet, self._new_analyst, self._clock, self._work_clock = outlet, new_analyst, clock, work_clock
         self._lanes: dict[str, _Lane] = {}
         self._busy: dict[str, _Lane] = {}  # those with something left to do
         self._served = 0.0  # by the lane that went last: a quiet stream saves up no time
@@ -74,6 +83,7 @@ class Predictor:
             if isinstance(event, Model | Samples) and event.stream is not None:
                 lane = self._busy[event.stream] = self._lanes.get(event.stream) or self._open(event.stream)
                 lane.backlog.add(event, now)
+                lane.quiet_at = now + _QUIET
 
     def pause(self) -> float:
         """Seconds until there is work, if nothing arrives."""
@@ -81,15 +91,15 @@ class Predictor:
 
     def work(self, seconds: float) -> None:
         """Give each stream that is ready one turn, or as many as fit into about this long."""
-        began = now = self._clock()
+        began = self._clock()
         ready = (lane for lane in self._busy.values() if lane.ready_at <= began)
         for lane in sorted(ready, key=lambda lane: lane.served):
-            self._served = max(self._served, lane.served)
-            self._guarded_turn(lane, now)
-            lane.served, now = self._served - now + (ended := self._clock()), ended
+            self._served, worked = max(self._served, lane.served), self._work_clock()
+            self._guarded_turn(lane, self._clock())
+            lane.served = self._served + self._work_clock() - worked
             if lane.ready_at == math.inf:
                 del self._busy[lane.name]
-            if now - began >= seconds:
+            if self._clock() - began >= seconds:
                 return
 
     def _open(self, name: str) -> _Lane:
@@ -108,7 +118,7 @@ class Predictor:
             with np.errstate(all="ignore"):
                 self._turn(lane, now)
         except Exception as error:  # whatever one stream's numbers do, the other streams go on
-            lane.tracker, lane.report_at, lane.reviewed = Tracker(self._new_analyst()), math.inf, True
+            lane.tracker, lane.report_at, lane.quiet_at = Tracker(self._new_analyst()), math.inf, math.inf
             lane.failures += 1
             if lane.failures.bit_count() == 1:  # the 1st, 2nd, 4th, ...
                 log.warning("%s: cannot forecast (%r); starting again from its next model", lane.name, error)
@@ -118,17 +128,17 @@ class Predictor:
         if backlog:
             for alarm in tracker.step(backlog.take(now)):
                 self._outlet.post_alarm(lane.name, f"{alarm.kind}:{backlog.epoch}:{alarm.pairs}", alarm.to_body())
-            lane.report_at, lane.reviewed = min(lane.report_at, now + _MODEL_WAIT), False
+            lane.report_at = min(lane.report_at, now + _MODEL_WAIT)
+            lane.quiet_at = min(lane.quiet_at, now + _QUIET)
         model = tracker.analyst.model
         if lane.report_at < math.inf and (now >= lane.report_at or (model and model.pairs >= backlog.pairs)):
             self._report(lane)
-        if not lane.reviewed and now >= lane.review_at:
-            began = self._clock()
+        if now >= lane.review_at:
+            worked = self._work_clock()
             tracker.review()
             self._report(lane)
-            least, most = _REVIEW_PERIODS
-            period = (self._clock() - began) * len(self._busy) / _REVIEW_SHARE
-            lane.reviewed, lane.review_at = True, now + min(max(period, least), most)
+            period = (self._work_clock() - worked) * len(self._busy) / _REVIEW_SHARE
+            lane.quiet_at, lane.next_review = math.inf, now + max(period, _REVIEW_PERIOD)
 
     def _report(self, lane: _Lane) -> None:
         lane.report_at = math.inf

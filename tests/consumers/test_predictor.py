@@ -40,7 +40,7 @@ class Bench:
 
     def __init__(self, **costs):
         self.now, self.costs, self.reports, self.alarms, self.order = 100.0, costs, {}, [], []
-        self.predictor = Predictor(self, lambda: Analyst(horizon=10), lambda: self.now)
+        self.predictor = Predictor(self, lambda: Analyst(horizon=10), lambda: self.now, lambda: self.now)
 
     def post_report(self, stream, body):
         self.reports[stream] = Report.from_body(body)

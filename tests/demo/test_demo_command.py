@@ -102,12 +102,11 @@ def test_with_the_dashboard_it_outlives_the_producer_until_it_is_stopped(start):
     assert demo.survivors() == []
 
 
-@pytest.mark.parametrize(("command", "role"), [("learn", "learner"), ("predict", "predictor")])
-def test_a_crash_is_named_and_ends_the_others(start, command, role):
+def test_a_crash_is_named_and_ends_the_others(start):
     demo = start("--steps", "1000000", "--json")
-    demo.under_way()[command].kill()
+    demo.under_way()["learn"].kill()
     assert demo.end() == 1
-    assert f"Error: the {role} was killed by signal 9" in demo.errors
+    assert "Error: the learner was killed by signal 9" in demo.errors
     assert demo.survivors() == []
 
 

@@ -19,6 +19,8 @@ from numpy.typing import ArrayLike, NDArray
 from koopstream.learning.arrays import Array, finite, frozen, positive, real, whole
 from koopstream.learning.clustering import cluster_centres, spacing
 
+LEAST_EXPONENT = -200.0  # a smaller Gaussian means nothing, and its products would be denormal numbers, which are slow
+
 
 class Dictionary(ABC):
     holds_state = False  # whether the first features are the point itself
@@ -95,6 +97,14 @@ class Polynomial(Dictionary):
             blocks.append(blocks[-1][:, parents] * points[:, factors])
         return np.concatenate(blocks, axis=1) if len(blocks) > 1 else points
 
+    def products(self, dimension: int) -> Array:
+        """A column for each feature above degree 1: the earlier feature and the coordinate whose product it is."""
+        columns, first, size = [np.empty((2, 0))], 0, dimension
+        for parents, factors in _monomials(dimension, self.degree):
+            columns.append(np.array([first + parents, factors]))
+            first, size = first + size, len(parents)
+        return np.concatenate(columns, axis=1)
+
     def driven_size(self, state: int, inputs: int) -> int:
         return self.size(state + inputs) - self.size(state)
 
@@ -160,8 +170,7 @@ class RBF(Dictionary):
         shifted = points - middle
         exponents = np.concatenate([shifted, shifted * shifted], axis=1) @ slopes
         exponents += offsets
-        # Below e⁻²⁰⁰ a feature means nothing, and its products would be denormal numbers, which are slow.
-        np.maximum(exponents, -200.0, out=exponents)
+        np.maximum(exponents, LEAST_EXPONENT, out=exponents)
         # Above 0 there is only rounding, which is large at a centre that a spike has drawn far from the others.
         return np.asarray(np.exp(np.minimum(exponents, 0.0, out=exponents), out=exponents))
 

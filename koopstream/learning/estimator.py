@@ -44,7 +44,8 @@ class RecursiveEDMD:
         self._settings = Settings(chosen, delta, forgetting=forgetting, raw=True)
         self._stream: Stream | None = None
         self._direct: Recursive | None = None  # where a sample is its own features, pairs go straight to it
-        self._shape: tuple[int, ...] | None = None
+        self._shape: tuple[int, ...] | None = None  # of a sample that can skip the slower checks
+        self._pair = np.empty((1, 2, 0))
 
     @property
     def pairs(self) -> int:
@@ -66,16 +67,13 @@ class RecursiveEDMD:
 
     def update(self, x: ArrayLike, y: ArrayLike) -> None:
         """Learn that the sample `y` follows the sample `x`."""
-        if (
-            self._direct is not None
-            and type(x) is type(y) is np.ndarray
-            and x.dtype is FLOAT is y.dtype
-            and x.shape == self._shape == y.shape
-            and x.flags.carray
-            and y.flags.carray
-            and self._direct.add_one(x, y)
-        ):
-            return
+        if type(x) is type(y) is np.ndarray and x.dtype is FLOAT is y.dtype and x.shape == self._shape == y.shape:
+            if self._direct is None:
+                self._pair[0, 0], self._pair[0, 1] = x, y
+                if self._started().learn_whole(self._pair):
+                    return
+            elif x.flags.carray and y.flags.carray and self._direct.add_one(x, y):
+                return
         before, after = finite(x, "x"), np.atleast_1d(finite(y, "y"))
         if after.ndim != 1:
             raise ValueError(f"y must be one sample, not an array of shape {after.shape}; for many, use update_many")
@@ -126,7 +124,9 @@ class RecursiveEDMD:
     def _use(self, stream: Stream) -> None:
         settings = stream.layout.settings
         bare = settings.dictionary == "linear" and settings.raw and settings.delays == 1
-        self._stream, self._settings, self._shape = stream, settings, (len(stream.layout.channels),)
+        self._stream, self._settings = stream, settings
+        if settings.delays == 1:
+            self._shape, self._pair = (len(stream.layout.channels),), np.empty((1, *stream.layout.span))
         if bare and not (settings.inputs or settings.rank) and isinstance(stream.regression, Recursive):
             self._direct = stream.regression
 

@@ -20,14 +20,14 @@ _FEATURES, _REMAINDER, _GAIN, _TARGETS = range(1, 5)  # scratch rows, counted fr
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _compiled(function: _Function) -> _Function:
+def compiled(function: _Function, signature: Any = None) -> _Function:
     try:
-        return cast(_Function, numba.njit(cache=True, error_model="numpy")(function))
+        return cast(_Function, numba.njit(signature, cache=True, error_model="numpy")(function))
     except RuntimeError:  # no folder for the cache can be written, as for a service without a home
-        return cast(_Function, numba.njit(error_model="numpy")(function))
+        return cast(_Function, numba.njit(signature, error_model="numpy")(function))
 
 
-def _inlined(function: _Function) -> _Function:
+def inlined(function: _Function) -> _Function:
     options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}  # no reference counting
     return cast(_Function, numba.njit(**options)(function))
 
@@ -47,7 +47,7 @@ def allocate(features: int, targets: int) -> tuple[Array, Array, Array]:
     return state, state[:features, :features], state[size : size + targets, :features]
 
 
-@_inlined
+@inlined
 def _pivot(state: Array, row: int, end: int, keep: float, norm: float) -> tuple[float, float, float, float]:
     """Find the Givens rotation of `row`, and apply it up to column `end`.
 
@@ -69,14 +69,14 @@ def _pivot(state: Array, row: int, end: int, keep: float, norm: float) -> tuple[
     return ratio, cosine, sine, after
 
 
-@_inlined
+@inlined
 def _rotate(state: Array, row: int, column: int, left: Any, ratio: float, cosine: float, sine: float) -> Any:
     entry = load(state, row, column)
     store(state, row, column, times_plus(splat(cosine), entry, times(splat(sine), left)))
     return times_plus(splat(-ratio), entry, left)
 
 
-@_inlined
+@inlined
 def _sweep(state: Array, size: int, first: int, keep: float) -> None:
     """RᵀR ← keep² RᵀR + x xᵀ, for the vector x in the remainder row, which is zero before `first`."""
     remainder = len(state) - _REMAINDER
@@ -96,7 +96,7 @@ def _sweep(state: Array, size: int, first: int, keep: float) -> None:
             store(state, remainder, column, left)
 
 
-@_inlined
+@inlined
 def _dots(state: Array, row: int, other: int, start: int, end: int) -> tuple[float, float, float, float]:
     """Four rows from `row` on, each times row `other`, over the columns from `start` to `end`."""
     a = b = c = d = splat(0.0)
@@ -109,7 +109,7 @@ def _dots(state: Array, row: int, other: int, start: int, end: int) -> tuple[flo
     return total(a), total(b), total(c), total(d)
 
 
-@_inlined
+@inlined
 def _substitute(state: Array, row: int, end: int, known: float) -> None:
     gain = len(state) - _GAIN
     value = state[gain, row] - known
@@ -118,7 +118,7 @@ def _substitute(state: Array, row: int, end: int, known: float) -> None:
     state[gain, row] = value * (1.0 / state[row, row])
 
 
-@_inlined
+@inlined
 def _solve_gain(state: Array, size: int) -> None:
     """Turn R⁻ᵀψ, in the gain row, into φ⁻¹ψ."""
     for row in range(size - _ROWS, -1, -_ROWS):
@@ -130,12 +130,12 @@ def _solve_gain(state: Array, size: int) -> None:
         _substitute(state, row, end, a)
 
 
-@_inlined
+@inlined
 def _add(state: Array, row: int, column: int, error: float, gain: Any) -> None:
     store(state, row, column, times_plus(splat(error), gain, load(state, row, column)))
 
 
-@_inlined
+@inlined
 def _correct(state: Array, size: int, targets: int) -> None:
     """W += (t − Wψ) gᵀ.
 
@@ -165,7 +165,7 @@ def _correct(state: Array, size: int, targets: int) -> None:
             _add(state, row + 3, column, d, gain)
 
 
-@_inlined
+@inlined
 def _in_range(values: Array) -> bool:
     outside = 0
     for index in range(len(values)):
@@ -173,7 +173,7 @@ def _in_range(values: Array) -> bool:
     return outside == 0
 
 
-@_inlined
+@inlined
 def _refill(state: Array, features: int, size: int, forgetting: float, delta: float, pairs: int) -> None:
     """Give back the regularisation that forgetting takes, to the coordinates whose turn it is."""
     # So many a step that none decays by more than e⁻⁷ between its turns.
@@ -186,7 +186,7 @@ def _refill(state: Array, features: int, size: int, forgetting: float, delta: fl
         _sweep(state, size, turn % features, 1.0)
 
 
-@_compiled
+@compiled
 def fold(state: Array, features: Array, targets: Array, forgetting: float, delta: float, pairs: int) -> bool:
     """Learn one pair, after `pairs` others. False, with nothing changed, if a value is out of range."""
     if not (_in_range(features) and _in_range(targets)):
@@ -208,7 +208,7 @@ def fold(state: Array, features: Array, targets: Array, forgetting: float, delta
     return True
 
 
-@_compiled
+@compiled
 def fold_rows(state: Array, features: Array, targets: Array, forgetting: float, delta: float, pairs: int) -> bool:
     """`fold` for each row in turn: all of them, or none."""
     for row in range(len(features)):

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from koopstream.learning.model import Model, describe, dt_of, layout_of
 from koopstream.learning.regression import Recursive
 from koopstream.learning.regularisation import choose_delta
 from koopstream.learning.window import Windowed
+
+if TYPE_CHECKING:
+    from koopstream.learning.lift_kernel import CompiledLifting
 
 MOST_FEATURES = 20_000  # where no learner sets a limit: the state alone is then 6 GB
 
@@ -36,6 +40,8 @@ class Stream:
         self._waiting_pairs = 0
         self._draft: Stream | None = None
         self._any_flat = False
+        self._compiled: CompiledLifting | None = None
+        self._slice = 1
         watched = layout.settings.rank or (isinstance(layout.dictionary, RBF) and not layout.settings.centres)
         recent = max(2, min(_RECENT, _SLICE_BYTES // layout.span_bytes))
         self._recent: deque[Array] = deque(maxlen=recent if watched else 0)
@@ -51,15 +57,14 @@ class Stream:
             room = max(1, self.layout.warmup) - self._waiting_pairs
             refused += self._collect(spans[:room])
             spans = spans[room:]
-        if len(spans):
-            assert self.lifting is not None
-            step = max(1, _SLICE_BYTES // max(self.layout.span_bytes, 8 * self.layout.targets))
-            for start in range(0, len(spans), step):
-                refused += self._fold(spans[start : start + step])
+        for start in range(0, len(spans), self._slice):
+            refused += self._fold(spans[start : start + self._slice])
         return refused
 
     def learn_whole(self, spans: Array) -> bool:
         """Learn all of the spans or, if `learn` would refuse any, none."""
+        if self._compiled is not None and spans.shape[1:] == self.layout.span and (rows := self._compiled.rows(spans)):
+            return self._add(rows, spans)
         if not np.abs(spans).max() <= LARGEST:
             return False
         if self.lifting is not None:
@@ -106,8 +111,15 @@ class Stream:
             self.regression = Windowed(layout.features, layout.targets, delta, settings.window)
         else:
             self.regression = Recursive(layout.features, layout.targets, delta, settings.forgetting)
-        self.layout, self.lifting, self._any_flat = layout, lifting, bool(lifting.scaling.flat.any())
+        self.layout, self._slice = layout, max(1, _SLICE_BYTES // max(layout.span_bytes, 8 * layout.targets))
         self._waiting, self._waiting_pairs, self._draft = [], 0, None
+        self._use(lifting)
+
+    def _use(self, lifting: Lifting) -> None:
+        from koopstream.learning.lift_kernel import CompiledLifting
+
+        self.lifting, self._compiled = lifting, CompiledLifting.of(lifting)
+        self._any_flat = bool(lifting.scaling.flat.any())
 
     def _fold(self, spans: Array) -> int:
         if self.learn_whole(spans):
@@ -122,12 +134,18 @@ class Stream:
         return len(spans) - len(sound)
 
     def _try(self, spans: Array) -> bool:
-        assert self.lifting is not None and self.regression is not None
-        lifting = self.lifting.woken(spans) if self._any_flat else self.lifting
-        if not self.regression.add(*lifting.rows(spans)):
+        assert self.lifting is not None
+        lifting = self.lifting.woken(spans)
+        if not self._add(lifting.rows(spans), spans):
             return False
         if lifting is not self.lifting:
-            self.lifting, self._any_flat = lifting, bool(lifting.scaling.flat.any())
+            self._use(lifting)
+        return True
+
+    def _add(self, rows: tuple[Array, Array], spans: Array) -> bool:
+        assert self.regression is not None
+        if not self.regression.add(*rows):
+            return False
         if self._recent.maxlen:
             self._recent.extend(span[1:].copy() for span in spans[-self._recent.maxlen :])
         return True

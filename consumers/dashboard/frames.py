@@ -67,7 +67,6 @@ class Viewer:
             self._stream = matched[0][0].name
         return {
             "learner": watch.board.learner,
-            "predictor": watch.board.predictor(now),
             "address": watch.address,
             "chosen": self._stream,
             "total": len(everyone),

@@ -55,8 +55,8 @@ def spectrum(report: Report) -> dict[str, Any]:
             "damping": mode.damping_ratio,
             "amplitude": mode.amplitude,
             "residual": mode.residual,
-            "sizes": _packed(np.abs(mode.shape)),
-            "phases": _packed(np.angle(mode.shape, deg=True)),
+            "sizes": _packed(np.abs(mode.shape) if mode.frequency_hz else mode.shape.real),
+            "phases": _packed(np.angle(mode.shape, deg=True)) if mode.frequency_hz else None,
         }
         for mode in report.modes
     ]

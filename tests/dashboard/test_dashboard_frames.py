@@ -40,7 +40,7 @@ def test_a_part_is_sent_again_only_when_it_has_changed(watch, hear, report):
 def test_a_stream_without_a_report_clears_the_panels(watch, hear):
     hear(Status("pump", pairs=3, provisional=True, warmup=200), now=NOW)
     frame = sent(Viewer(watch, {}))
-    assert (frame["signals"], frame["spectrum"], frame["overview"]["predictor"]) == (None, None, "absent")
+    assert (frame["signals"], frame["spectrum"], frame["summary"]["predictor"]) == (None, None, "absent")
     assert frame["summary"]["condition"] == "warming up"
 
 
@@ -105,11 +105,12 @@ def test_sensors_at_levels_of_their_own_are_scaled_unless_the_reader_says_no(wat
 
 def test_a_mode_is_placed_at_its_eigenvalue_with_its_shape_in_degrees(watch, hear, report):
     quarter_turn = ReportedMode(2.5, 10 * math.log(0.5), 0.4, 1.0, np.array([2, -3j]))
-    instant = ReportedMode(0.0, -math.inf, 1.0, 0.1, np.array([1, 1j]))
+    instant = ReportedMode(0.0, -math.inf, 1.0, 0.1, np.array([1, -2 + 0j]))
     hear(report("pump", dt=0.1, modes=(quarter_turn, instant)), now=NOW)
     first, second = sent(Viewer(watch, {}))["spectrum"]["modes"]
     assert first["eigenvalue"] + second["eigenvalue"] == pytest.approx([0, 0.5, 0, 0])
     assert (unpacked(first["sizes"]).tolist(), unpacked(first["phases"]).tolist()) == ([2, 3], [0, -90])
+    assert (unpacked(second["sizes"]).tolist(), second["phases"]) == ([1, -2], None)
 
 
 @pytest.mark.filterwarnings("error")

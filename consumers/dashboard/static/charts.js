@@ -4,8 +4,9 @@ import { byId, cover } from "./dom.js";
 
 const CONFIG = { displayModeBar: false, typesetMath: false, showTips: false };
 const builders = new Map(); // chart element → the function that gives its newest figure
-const waiting = new Set(); // in order of arrival, so that every chart gets its turn
-let drawing = false;
+const waiting = new Set();
+let timer = null;
+let restUntil = 0;
 
 // Plotly reads tags and entities in every label, and %{…} in templates; it decodes these entities last.
 export function literal(text) {
@@ -25,7 +26,7 @@ export function dots(x, y, marker, more = {}) {
 }
 
 // The area between two curves, where both are known.
-export function band(x, lower, upper, tone, more = {}) {
+export function band(x, lower, upper, tone, more) {
   const known = [...x.keys()].filter((index) => lower[index] !== null && upper[index] !== null);
   const back = known.toReversed();
   return line(
@@ -44,7 +45,9 @@ export function axis(title, more = {}) {
     showline: true,
     zeroline: false,
     fixedrange: true,
-    exponentformat: "power",
+    ticks: "",
+    ticklabelstandoff: 3,
+    exponentformat: "e",
     nticks: 6,
     ...more,
   };
@@ -66,25 +69,21 @@ const resizes = new ResizeObserver((changes) => changes.forEach((change) => enqu
 
 function enqueue(chart) {
   waiting.add(chart);
-  if (!drawing) drain();
+  timer ??= setTimeout(renderWaiting, restUntil - performance.now());
 }
 
-async function drain() {
-  drawing = true;
-  try {
-    for (const chart of waiting) {
-      const began = performance.now();
-      waiting.delete(chart);
-      await render(chart);
-      // Resting as long as the work took leaves half of the time to clicks, and to a learner on the same machine.
-      await new Promise((resume) => setTimeout(resume, performance.now() - began));
-    }
-  } finally {
-    drawing = false;
-  }
+// All at once, so that the charts show the same moment. Then a rest as long as the work leaves half of the time to
+// clicks, and to a learner on the same machine.
+function renderWaiting() {
+  const began = performance.now();
+  const charts = [...waiting];
+  waiting.clear();
+  timer = null;
+  charts.forEach(render);
+  restUntil = 2 * performance.now() - began;
 }
 
-async function render(chart) {
+function render(chart) {
   const { clientWidth: width, clientHeight: height } = chart;
   if (!width || !height) return;
   const figure = builders.get(chart)();
@@ -94,14 +93,14 @@ async function render(chart) {
     width,
     height,
     font,
-    paper_bgcolor: colour("panel"),
-    plot_bgcolor: colour("panel"),
+    paper_bgcolor: "rgba(0,0,0,0)",
+    plot_bgcolor: "rgba(0,0,0,0)",
     margin: { l: 56, r: 14, t: 8, b: 38 },
     showlegend: false,
     dragmode: false,
     hoverlabel: { bgcolor: colour("panel"), bordercolor: colour("muted"), font: { ...font, color: colour("ink") } },
     ...figure.layout,
   };
-  await Plotly.react(chart, figure.data, layout, CONFIG);
+  Plotly.react(chart, figure.data, layout, CONFIG);
   cover(chart, null);
 }

@@ -1,6 +1,6 @@
 // Numbers as an instrument shows them. What is unknown is a dash.
 
-const UNKNOWN = "–";
+export const UNKNOWN = "–";
 
 export function number(value, digits = 3) {
   if (!Number.isFinite(value)) return UNKNOWN;
@@ -34,9 +34,22 @@ export function withUnit(name, unit) {
   return unit ? `${name} (${unit})` : name;
 }
 
+// Cut in the middle, as related names tend to differ at their ends.
 export function shortened(text, most) {
   const letters = [...text];
-  return letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : text;
+  if (letters.length <= most) return text;
+  return [...letters.slice(0, Math.floor(most / 2)), "…", ...letters.slice(1 - Math.ceil(most / 2))].join("");
+}
+
+// As 2030-01-31 23:59:59.999 in the reader's zone, which is also how plotly takes a date.
+export function localTime(seconds) {
+  const shift = 60 * new Date(1000 * seconds).getTimezoneOffset();
+  return new Date(1000 * (seconds - shift)).toISOString().replace("T", " ").slice(0, -1);
+}
+
+// Whether an eigenvalue's modulus is above 1 in the digits that are shown.
+export function grows(modulus) {
+  return modulus >= 1.00005;
 }
 
 export function squared(unit) {

@@ -24,7 +24,6 @@ let known = {}; // the newest of each part
 let typing;
 
 function receive(frame) {
-  const predictorChanged = frame.overview && frame.overview.predictor !== known.overview?.predictor;
   Object.assign(known, frame);
   if (frame.overview) {
     if (!frame.summary) delete known.summary;
@@ -32,8 +31,7 @@ function receive(frame) {
     showState(known);
   }
   for (const [part, show] of Object.entries(PANELS)) {
-    // An empty panel says why it is empty, which depends on the predictor.
-    if (part in frame || (predictorChanged && part in known)) show(known[part], known);
+    if (part in frame) show(frame[part], known);
   }
 }
 

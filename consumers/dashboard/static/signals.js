@@ -3,13 +3,13 @@
 import { axis, band, colour, dots, draw, line, literal } from "./charts.js";
 import { byId, element, repeat, write } from "./dom.js";
 import { count, shortened, timeScale, withUnit } from "./format.js";
-import { unreported } from "./summary.js";
+import { UNREPORTED } from "./summary.js";
 
 const TYPICAL_ROWS = 300; // the time unit must not change while the window fills
 
-export function showSignals(signals, known) {
+export function showSignals(signals) {
   const field = signals?.field;
-  const reason = !signals ? unreported(known) : signals.measured[0].length ? null : "Waiting for samples";
+  const reason = !signals ? UNREPORTED : signals.measured[0].length ? null : "Waiting for samples";
   draw("channels", () => reason ?? strips(signals));
   draw("picture", () => reason ?? (field ? heatMap(signals) : portrait(signals)));
   write(byId("picture-title"), field ? "Space and time" : "Phase portrait");
@@ -26,13 +26,22 @@ export function showSignals(signals, known) {
   );
 }
 
-// Ticks and hover text that name the channels along an axis.
+// An axis along the channels, with at most `most` of their names, cut to `letters`.
 export function channelAxis({ names, outputs }, most, letters) {
-  const stride = Math.ceil(names.length / most);
+  const stride = [1, 2, 5, 10, 20, 25, 50, 100, 200].find((each) => names.length <= most * each) ?? names.length;
   const tickvals = [...names.keys()].filter((index) => index % stride === 0);
   const title = outputs > names.length ? `channel (${names.length} of ${count(outputs)})` : "channel";
   const ticktext = tickvals.map((index) => literal(shortened(names[index], letters)));
-  return axis(title, { tickvals, ticktext, range: [-0.5, names.length - 0.5], showgrid: false });
+  return axis(title, { type: "category", tickvals, ticktext, range: [-0.5, names.length - 0.5], showgrid: false });
+}
+
+// The positions on that axis, which hovering shows. Spaces keep plotly from merging channels of the same name.
+export function categories({ names }) {
+  return names.map((name, index) => literal(name) + " ".repeat(index - names.indexOf(name)));
+}
+
+export function longest({ names }, most) {
+  return Math.min(most, Math.max(...names.map((name) => name.length)));
 }
 
 function label(signals, row, most) {
@@ -66,7 +75,7 @@ function strips(signals) {
   const share = 1 / measured.length;
   const data = [];
   const layout = {
-    margin: { l: 56, r: 14, t: 4, b: 38 },
+    margin: { l: 58, r: 14, t: 4, b: 38 },
     xaxis: axis(`time from the newest sample (${unit})`, { range: [past[0], ahead.at(-1)], anchor: "free", nticks: 10 }),
     shapes: [presentLine("muted")],
     annotations: [],
@@ -80,7 +89,7 @@ function strips(signals) {
     if (values) data.push(line(ahead, onward(values), "second", { width: 2, ...on }));
     const top = 1 - (row + 0.06 * measured.length) * share;
     const shown = range(samples, ...[values, lower, upper].map((future) => future?.[row] ?? []));
-    layout[`yaxis${suffix}`] = axis("", { domain: [Math.max(0, 1 - (row + 1) * share), top], range: shown, nticks: 4, automargin: true });
+    layout[`yaxis${suffix}`] = axis("", { domain: [Math.max(0, 1 - (row + 1) * share), top], range: shown, nticks: 4 });
     layout.annotations.push({
       text: literal(label(signals, row, 44)),
       font: { color: colour("ink"), size: 11 },
@@ -109,7 +118,7 @@ function portrait(signals) {
     ],
     layout: {
       xaxis: axis(titles[0], { range: range(x.slice(0, rows), x) }),
-      yaxis: axis(titles[1], { range: range(y.slice(0, rows), y), automargin: true }),
+      yaxis: axis(titles[1], { range: range(y.slice(0, rows), y) }),
     },
   };
 }
@@ -119,24 +128,29 @@ function heatMap(signals) {
   const { unit, step } = timeScale(signals.dt, TYPICAL_ROWS);
   const ramp = colour("ramp").split(/\s+/);
   const tones = zmin >= 0 ? ramp.slice(2) : zmax <= 0 ? ramp.slice(0, 3) : ramp; // the neutral tone stays nearest zero
+  const letters = longest(signals, 12);
   const map = {
     type: "heatmap",
     z: { ...cells }, // plotly keeps its decoding on the object
+    y: categories(signals),
     x0: first * step,
     dx: stride * step,
     zmin,
     zmax,
     zsmooth: signals.names.length > 60 ? "fast" : false,
     colorscale: tones.map((tone, index) => [index / (tones.length - 1), tone]),
-    colorbar: { title: { text: literal(shortened(title, 8)) }, thickness: 8, outlinewidth: 0, xpad: 2, ypad: 0, nticks: 5, exponentformat: "power" },
-    hovertemplate: `%{z:.4g} at %{x:.4g} ${unit}<extra></extra>`,
+    colorbar: {
+      title: { text: literal(shortened(title, 8)), font: { size: 11 } },
+      ...{ thickness: 8, outlinewidth: 0, xpad: 2, ypad: 0, nticks: 5, exponentformat: "e" },
+    },
+    hovertemplate: `%{y}: %{z:.4g} at %{x:.4g} ${unit}<extra></extra>`,
   };
   return {
     data: [map],
     layout: {
-      margin: { l: 56, r: 58, t: 8, b: 38 },
+      margin: { l: 34 + 6 * letters, r: 58, t: 8, b: 38 },
       xaxis: axis(`time from the newest sample (${unit})`, { showgrid: false }),
-      yaxis: { ...channelAxis(signals, 8, 14), automargin: true },
+      yaxis: channelAxis(signals, 10, letters),
       shapes: [presentLine("ink")],
     },
   };

@@ -1,13 +1,14 @@
 // The eigenvalues against the unit circle, the table of modes, and the shape of the chosen one.
 
-import { axis, colour, dots, draw, line, literal } from "./charts.js";
+import { axis, colour, dots, draw, line } from "./charts.js";
 import { byId, cover, element, repeat, write } from "./dom.js";
-import { number, percent, shortened, withUnit } from "./format.js";
-import { channelAxis } from "./signals.js";
-import { unreported } from "./summary.js";
+import { grows, number, percent, shortened, withUnit } from "./format.js";
+import { categories, channelAxis, longest } from "./signals.js";
+import { UNREPORTED } from "./summary.js";
 
 const MOST_BARS = 40;
 const TURNS = Array.from({ length: 121 }, (_, index) => (index * Math.PI) / 60);
+const doubtful = (mode) => mode.residual > 0.5;
 
 let wanted = null; // the clicked mode's eigenvalue: modes change places as they are learned, but move little
 let latest;
@@ -19,26 +20,32 @@ export function forgetMode() {
 export function showSpectrum(spectrum, known) {
   latest = known;
   const modes = spectrum?.modes ?? [];
-  const reason = !spectrum ? unreported(known) : modes.length ? null : "No modes yet";
-  const distance = ({ eigenvalue: [x, y] }) => (wanted ? Math.hypot(x - wanted[0], y - wanted[1]) : 0);
-  const chosen = modes.reduce((best, mode) => (distance(mode) < distance(best) ? mode : best), modes[0]);
+  const reason = !spectrum ? UNREPORTED : modes.length ? null : "No modes yet";
+  const chosen = chosenAmong(modes);
   if (wanted && chosen) wanted = chosen.eigenvalue;
   const timed = !spectrum || spectrum.dt;
   const hertz = timed ? "Hz" : "1/sample";
   write(byId("frequency-heading"), `Frequency (${hertz})`);
   write(byId("growth-heading"), `Growth (1/${timed ? "s" : "sample"})`);
-  write(byId("shape-of"), chosen ? `at ${number(chosen.frequency, 4)} ${hertz}` : "");
+  write(byId("shape-of"), chosen ? (chosen.frequency ? `at ${number(chosen.frequency, 4)} ${hertz}` : "real") : "");
   cover(byId("modes"), reason);
   const strongest = Math.max(...modes.map((mode) => mode.amplitude));
   repeat(byId("modes").querySelector("tbody"), modes, makeRow, (row, mode) => {
     const texts = [number(mode.frequency, 4), percent(mode.damping, 1), number(mode.growth), number(mode.amplitude), number(mode.residual, 2)];
     texts.forEach((text, index) => write(row.cells[index], text));
     row.style.setProperty("--share", mode.amplitude / strongest || 0);
+    row.classList.toggle("doubtful", doubtful(mode));
     row.ariaCurrent = mode === chosen;
   });
   const { signals } = known;
   draw("eigenvalues", () => (spectrum?.real.length ? circle(spectrum, chosen) : (reason ?? "No eigenvalues yet")));
   draw("shape", () => reason ?? shape(chosen, signals));
+}
+
+function chosenAmong(modes) {
+  if (!wanted || !modes.length) return modes.find((mode) => !doubtful(mode)) ?? modes[0];
+  const distance = ({ eigenvalue: [x, y] }) => Math.hypot(x - wanted[0], y - wanted[1]);
+  return modes.reduce((best, mode) => (distance(mode) < distance(best) ? mode : best));
 }
 
 function makeRow(index) {
@@ -57,12 +64,12 @@ function circle({ real, imaginary }, chosen) {
   const radii = real.map((x, index) => Math.hypot(x, imaginary[index]));
   const reach = 1.12 * Math.min(Math.max(1, ...radii), 3); // a wild one must not shrink the circle to a dot
   const [x, y] = chosen?.eigenvalue ?? [null, null];
-  const grows = radii.map((radius) => radius > 1.00005);
+  const [inside, outside] = [colour("first"), colour("bad")];
   const marker = {
     size: real.length > 100 ? 4 : 6,
     opacity: 0.85,
-    symbol: grows.map((outside) => (outside ? "x" : "circle")),
-    color: grows.map((outside) => colour(outside ? "bad" : "first")),
+    symbol: radii.map((radius) => (grows(radius) ? "x" : "circle")),
+    color: radii.map((radius) => (grows(radius) ? outside : inside)),
     line: { width: 0 },
   };
   const square = { range: [-reach, reach], constrain: "domain", dtick: 1, showline: false };
@@ -80,25 +87,26 @@ function circle({ real, imaginary }, chosen) {
   };
 }
 
+// A real mode has a sign in each channel; an oscillation has a size, and below it a phase.
 function shape({ sizes, phases }, signals) {
   const { names, units } = signals;
-  const x = [...names.keys()];
-  const named = (format) => ({ customdata: names.map(literal), hovertemplate: `%{customdata}: ${format}<extra></extra>` });
-  const amplitudes =
-    names.length > MOST_BARS
-      ? line(x, { ...sizes }, "first", { fill: "tozeroy", fillcolor: `${colour("first")}30` })
-      : { type: "bar", x, y: { ...sizes }, width: names.length > 4 ? 0.7 : 0.4, marker: { color: colour("first") } };
-  const marker = { size: names.length > MOST_BARS ? 3 : 6, color: colour("second") };
-  const unit = new Set(units).size === 1 ? shortened(units[0], 8) : "";
-  return {
-    data: [
-      { ...amplitudes, ...named("%{y:.4g}") },
-      dots(x, { ...phases }, marker, { yaxis: "y2", ...named("%{y:.0f}°") }),
-    ],
-    layout: {
-      xaxis: { ...channelAxis(signals, 4, 9), anchor: "y2", tickangle: 0 },
-      yaxis: axis(withUnit("RMS", unit), { domain: [0.46, 1], rangemode: "tozero", nticks: 4, automargin: true }),
-      yaxis2: axis("phase (°)", { domain: [0, 0.36], range: [-215, 215], tickvals: [-180, 0, 180] }),
-    },
+  const x = categories(signals);
+  const hover = (format) => ({ customdata: x, hovertemplate: `%{customdata}: ${format}<extra></extra>` });
+  const crowded = names.length > MOST_BARS;
+  const amplitudes = crowded
+    ? line(x, { ...sizes }, "first", { fill: "tozeroy", fillcolor: `${colour("first")}30` })
+    : { type: "bar", x, y: { ...sizes }, width: names.length > 4 ? 0.7 : 0.35, marker: { color: colour("first") } };
+  const letters = longest(signals, 10);
+  const title = withUnit(phases ? "RMS" : "signed RMS", new Set(units).size === 1 && shortened(units[0], 8));
+  const data = [{ ...amplitudes, ...hover("%{y:.4g}") }];
+  const layout = {
+    hovermode: "x",
+    xaxis: { ...channelAxis(signals, Math.floor(36 / (letters + 3)), letters), anchor: "free", tickangle: 0 },
+    yaxis: axis(title, { domain: [phases ? 0.46 : 0, 1], rangemode: "tozero", nticks: phases ? 4 : 6 }),
   };
+  if (phases) {
+    data.push(dots(x, { ...phases }, { size: crowded ? 3 : 5, color: colour("second") }, { yaxis: "y2", ...hover("%{y:.0f}°") }));
+    layout.yaxis2 = axis("phase (°)", { domain: [0, 0.36], range: [-215, 215], tickvals: [-180, 0, 180] });
+  }
+  return { data, layout };
 }

@@ -1,8 +1,10 @@
 // The chosen stream in words and figures: its heading, notices, alarms and download.
 
 import { badge, byId, element, repeat, sentence, write } from "./dom.js";
-import { count, milliseconds, number, percent, plural, squared } from "./format.js";
+import { UNKNOWN, count, grows, localTime, milliseconds, number, percent, plural, squared, withUnit } from "./format.js";
 import { LEVELS } from "./overview.js";
+
+export const UNREPORTED = "Needs koopstream predict"; // on each panel that is drawn from the predictor's report
 
 export function showSummary(summary, { overview }) {
   document.title = `${summary.label} · koopstream`;
@@ -11,12 +13,12 @@ export function showSummary(summary, { overview }) {
   const facts = [
     summary.channels && plural(summary.channels, "channel"),
     summary.features && plural(summary.features, "feature"),
-    summary.dt && `dt ${number(summary.dt)} s`,
+    summary.dt && `dt ${Number(summary.dt.toPrecision(4))} s`,
   ];
   write(byId("facts"), facts.filter(Boolean).join(" · "));
   byId("download").disabled = !summary.pairs || overview.learner !== "live";
   showWarmup(summary);
-  showNotices(summary, overview);
+  showNotices(summary);
   repeat(
     byId("figures"),
     figures(summary),
@@ -30,23 +32,30 @@ export function showSummary(summary, { overview }) {
     ({ children: [kind, message, when] }, alarm) => {
       badge(kind, "bad", alarm.kind);
       write(message, alarm.message);
-      write(when, `${new Date(1000 * alarm.at).toLocaleString()}, at pair ${count(alarm.pairs)}`);
+      write(when, `${localTime(alarm.at).slice(0, 19)}, at pair ${count(alarm.pairs)}`);
     },
   );
 }
 
-function figures({ pairs, rate, mse, persistence_mse: persistence, unit, horizon, coverage, radius, latency }) {
-  const ratio = mse !== null && persistence > 0 ? mse / persistence : null;
-  const verdict = ratio === null ? "not scored yet" : ratio < 1 ? "better than the last value" : "no better than the last value";
-  const motion = radius === null ? "" : radius > 1.00005 ? "a mode grows" : "no mode grows";
+// Each has a name, a value and a note.
+function figures({ pairs, rate, mse, persistence_mse: persistence, unit, horizon, diverged, coverage, radius, latency }) {
+  const scored = horizon ? `over ${plural(horizon, "step")}${diverged ? `; ${count(diverged)} diverged` : ""}` : "";
+  const motion = radius === null ? "" : grows(radius) ? "a mode grows" : "no mode grows";
+  const tail = latency ? `p99 ${milliseconds(latency.p99)}, max ${milliseconds(latency.max)}` : "";
   return [
     ["Pairs learned", count(pairs), rate === null ? "" : `${number(rate)} a second`],
-    [`Forecast MSE${unit ? ` (${squared(unit)})` : ""}`, number(mse), horizon ? `over ${plural(horizon, "step")}` : ""],
-    ["Against persistence", ratio === null ? number(null) : `${number(ratio, 2)}×`, verdict],
+    [withUnit("Forecast MSE", unit && squared(unit)), number(mse), scored],
+    ["Against persistence", comparison(mse, persistence), persistence === null ? "" : `its MSE is ${number(persistence)}`],
     ["Interval coverage", percent(coverage), "aims at 90%"],
     ["Spectral radius", number(radius, 5), motion],
-    ["Sample to K, p50", milliseconds(latency?.p50), latency ? `p99 ${milliseconds(latency.p99)}, max ${milliseconds(latency.max)}` : ""],
+    ["Sample to K, p50", milliseconds(latency?.p50), tail],
   ];
+}
+
+function comparison(mse, persistence) {
+  if (!mse || !persistence) return UNKNOWN;
+  const [ratio, verdict] = mse < persistence ? [persistence / mse, "better"] : [mse / persistence, "worse"];
+  return ratio < 1.05 ? "the same" : `${number(ratio, 2)}× ${verdict}`;
 }
 
 function showWarmup({ provisional, pairs, warmup }) {
@@ -58,18 +67,17 @@ function showWarmup({ provisional, pairs, warmup }) {
   Object.assign(progress, { max: warmup, value: pairs });
 }
 
-function showNotices(summary, overview) {
+function showNotices(summary) {
   const missing = ["refused", "dropped", "lost"].filter((kind) => summary[kind]);
-  const [newest] = summary.alarms;
+  const [alarm] = summary.condition === "alarm" ? summary.alarms : [];
   const ours = (tone, text) => ({ tone, text, put: sentence });
   const theirs = (tone, text) => ({ tone, text, put: write });
   const notices = [
-    summary.condition === "alarm" && theirs("bad", `${new Date(1000 * newest.at).toLocaleTimeString()} · ${newest.message}`),
-    overview.predictor === "absent" && ours("", "Forecasts and modes need a predictor: run `koopstream predict`."),
+    alarm && theirs("bad", `${alarm.kind} at ${localTime(alarm.at).slice(11, 19)}: ${alarm.message}`),
+    summary.predictor === "absent" && ours("", "No predictor reports on this stream: forecasts and modes need `koopstream predict`"),
     summary.predictor === "stale" && ours("warn", "Forecasts and modes are out of date: is `koopstream predict` still running?"),
-    summary.diverging && ours("warn", "The newest forecast diverges."),
-    summary.diverged && ours("warn", `${plural(summary.diverged, "recent forecast")} diverged; the MSE leaves those out.`),
-    missing.length && ours("warn", `Not learned: ${missing.map((kind) => `${count(summary[kind])} ${kind}`).join(", ")}.`),
+    summary.diverging && ours("warn", "The newest forecast diverges"),
+    missing.length && ours("warn", `Not learned: ${missing.map((kind) => `${count(summary[kind])} ${kind}`).join(", ")}`),
     ...summary.notes.map((note) => theirs("warn", note)),
   ];
   repeat(
@@ -81,11 +89,6 @@ function showNotices(summary, overview) {
       put(paragraph, text);
     },
   );
-}
-
-// Why a panel that is drawn from the predictor's report has none.
-export function unreported({ overview }) {
-  return overview.predictor === "absent" ? "Needs koopstream predict" : "Waiting for the predictor";
 }
 
 // By fetch and not by a link, so that a failure is said on the page and does not replace it.

@@ -1,8 +1,8 @@
 // Error beside persistence, throughput and latency.
 
-import { axis, band, colour, draw, line } from "./charts.js";
-import { shortened, squared, timeScale, withUnit } from "./format.js";
-import { unreported } from "./summary.js";
+import { axis, colour, draw, line } from "./charts.js";
+import { localTime, number, shortened, squared, timeScale, withUnit } from "./format.js";
+import { UNREPORTED } from "./summary.js";
 
 const UNSCORED = "No forecast has been scored yet";
 const some = (values) => values?.some((value) => value !== null);
@@ -10,7 +10,7 @@ const named = (name) => ({ hovertemplate: `${name} %{y:.3~g}<extra></extra>` });
 
 export function showHorizon(horizon, known) {
   draw("error-by-horizon", () => {
-    if (!some(horizon?.mse)) return horizon ? UNSCORED : unreported(known);
+    if (!some(horizon?.mse)) return horizon ? UNSCORED : UNREPORTED;
     const { unit, step } = timeScale(horizon.dt, horizon.steps.at(-1));
     const ahead = horizon.steps.map((steps) => steps * step);
     return errors(ahead, horizon.mse, horizon.persistence ?? [], axis(`time ahead (${unit})`, { rangemode: "tozero" }), known);
@@ -18,29 +18,28 @@ export function showHorizon(horizon, known) {
 }
 
 export function showHistory(history, known) {
-  // Plotly's dates have no zone, so the reader's own is added.
-  const times = history.time.map((time) => 1000 * time - 60000 * new Date(1000 * time).getTimezoneOffset());
-  const local = times.map((time) => new Date(time).toISOString().slice(0, -1));
-  const clock = () => axis("time of day", { type: "date", tickformat: "%H:%M:%S", nticks: 3, tickangle: 0 });
+  const local = history.time.map(localTime);
+  const range = local.length > 1 ? [local[0], local.at(-1)] : undefined;
+  const clock = () => axis("time of day", { type: "date", range, tickformat: "%H:%M:%S", nticks: 3, tickangle: 0 });
   draw("error-over-time", () => {
-    if (!some(history.mse)) return known.signals ? UNSCORED : unreported(known);
+    if (!some(history.mse)) return known.signals ? UNSCORED : UNREPORTED;
     return errors(local, history.mse, history.persistence_mse, clock(), known);
   });
   draw("throughput", () => {
     if (!some(history.rate)) return "Not measured yet";
     const area = { fill: "tozeroy", fillcolor: `${colour("first")}20`, ...named("pairs a second") };
-    const range = [0, 1.25 * Math.max(...history.rate) || 1];
+    const room = [0, 1.25 * Math.max(...history.rate) || 1];
     return {
       data: [curve(local, history.rate, "first", area)],
-      layout: { xaxis: clock(), yaxis: axis("pairs a second", { range, exponentformat: "SI", nticks: 5 }), hovermode: "x" },
+      layout: { xaxis: clock(), yaxis: axis("pairs a second", { range: room, exponentformat: "SI", nticks: 5 }), hovermode: "x" },
     };
   });
   draw("latency", () => {
     if (!some(history.learn_p50)) return "Not measured yet";
-    const stage = (name, tone) => {
-      const [p50, p99] = [history[`${name}_p50`], history[`${name}_p99`]];
-      return [band(local, p50, p99, tone), curve(local, p99, tone, { width: 0.6, ...named("p99") }), curve(local, p50, tone, named("p50"))];
-    };
+    const stage = (name, tone) => [
+      curve(local, history[`${name}_p99`], tone, { width: 1.2, dash: "dot", ...named("p99") }),
+      curve(local, history[`${name}_p50`], tone, named("p50")),
+    ];
     const data = [...stage("learn", "first"), ...stage("forecast", "second")];
     return { data, layout: { xaxis: clock(), yaxis: decades("latency (ms)", data), hovermode: "x" } };
   });
@@ -64,6 +63,8 @@ function decades(title, data) {
   if (!powers.length) return axis(title);
   const low = Math.floor(Math.min(...powers));
   const high = Math.max(Math.ceil(Math.max(...powers)), low + 1);
-  const minexponent = low < -2 || high > 3 ? 0 : 4;
-  return axis(title, { type: "log", range: [low - 0.05, high + 0.05], dtick: Math.ceil((high - low) / 4), minexponent });
+  const stride = Math.ceil((high - low) / 4);
+  const tickvals = Array.from({ length: 5 }, (_, index) => Number(`1e${high - index * stride}`));
+  const ticktext = tickvals.map((value) => number(value, 1));
+  return axis(title, { type: "log", range: [low - 0.05, high + 0.05], tickvals, ticktext });
 }

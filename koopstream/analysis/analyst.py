@@ -92,8 +92,10 @@ class Analyst:
         rows, breaks = self._usable(rows, breaks)
         span = self.model.layout.span_bytes if self.model else 8 * rows.shape[1]
         piece = max(1, min(self._room() * self._stride(), _PIECE_BYTES // span))
-        # Of a large block, only the last forecasts could be among the last that are scored.
-        worthwhile = self.samples + len(rows) - (self.horizon + RECENT * self._stride() if forecast else 0)
+        # Of a large block, only the last forecasts could be among the last that are scored. A break costs a few.
+        lost = int(breaks.sum()) * (self.model.layout.settings.delays if self.model else 0)
+        wanted = self.horizon + (RECENT + lost) * self._stride() if forecast else 0
+        worthwhile = self.samples + len(rows) - wanted
         alarms = []
         for start in range(0, len(rows), piece):
             since = self.samples

@@ -87,7 +87,7 @@ def _variance(model: Model) -> float:
 
 def _alarm(sample: int, model: Model, mode: Mode) -> Alarm:
     name = model.outputs[int((np.abs(mode.shape) / model.lifting.scaling.scale[model.layout.outputs]).argmax())]
-    unit = "Hz" if model.dt else "cycles a sample"
+    unit = "Hz" if model.dt else "cycles a step"
     message = f"{mode.frequency_hz:.4g} {unit} with {mode.damping_ratio:z.1%} damping, strongest in {name}"
     details: dict[str, float | str] = {"frequency_hz": mode.frequency_hz, "damping_ratio": mode.damping_ratio}
     return Alarm("oscillation", sample, message, details | {"channel": name})

@@ -2,15 +2,12 @@
 
 import bisect
 import logging
-import math
 import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from koopstream.analysis.analyst import Analyst
 from koopstream.learning import archive
@@ -24,12 +21,10 @@ from pipeline.fit.outcome import Outcome, TimedAlarm
 from pipeline.fit.replay import Replay, Rows
 from pipeline.fit.trace import Trace
 from producers.tables.options import TableOptions
-from producers.tables.source import counted, listed
+from producers.tables.source import counted
 from producers.tables.table import Table, open_table
 
 log = logging.getLogger(__name__)
-
-_SAME_DT = 0.01
 
 
 @dataclass(frozen=True)
@@ -94,7 +89,7 @@ def _learn(job: Job, stop: threading.Event | None) -> Outcome:
                 replay = Replay(stream, Analyst(job.horizon, job.relift, job.damping), trace)
             firsts.append(count)
             offsets.append(clock)
-            for rows in _rows(table, path, stream.layout.channels, stream.dt):
+            for rows in _rows(table, stream.layout.channels, stream.dt):
                 replay.feed(replace(rows, times=rows.times + offsets[-1]))
                 count, clock = count + len(rows), offsets[-1] + float(rows.times[-1]) + (stream.dt or 1.0)
     assert replay is not None
@@ -129,17 +124,9 @@ def _stream_for(table: Table, given: dict[str, Any]) -> Stream:
     return Stream(layout, table.dt)
 
 
-def _rows(table: Table, path: str, channels: tuple[str, ...], dt: float | None) -> Iterator[Rows]:
+def _rows(table: Table, channels: tuple[str, ...], dt: float | None) -> Iterator[Rows]:
     """The table's rows, with these channels in this order."""
-    if sorted(table.channels) != sorted(channels):
-        raise ValueError(
-            f"{path} has the channels {listed(table.channels)}, but the model has {listed(channels)}: "
-            "choose the same ones with --columns"
-        )
-    if dt and table.dt and not math.isclose(dt, table.dt, rel_tol=_SAME_DT):
-        raise ValueError(f"{path} is sampled every {table.dt:.6g} s, but the model steps by {dt:.6g} s")
-    positions = {name: index for index, name in enumerate(table.channels)}
-    order = slice(None) if table.channels == channels else np.array([positions[name] for name in channels])
+    order = table.order_for(channels, dt)
     for block in table.blocks():
         if len(block.values):
             yield Rows(block.values[:, order], block.starts, block.times)
@@ -177,7 +164,7 @@ def _test(job: Job, path: str, model: Model) -> FreeRun:
     with open_table(path, options) as table:
         # Columns that are named for the test stand for the model's channels, in order.
         renamed = job.test_columns and len(table.channels) == len(model.channels)
-        for rows in _rows(table, path, table.channels if renamed else model.channels, model.dt):
+        for rows in _rows(table, table.channels if renamed else model.channels, model.dt):
             free_run.feed(rows)
     free_run.finish()
     if not free_run.steps:

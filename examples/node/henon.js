@@ -19,5 +19,5 @@ try {
   console.log(`${await publisher.end()} pairs learned`);
 } catch (error) {
   console.error(`cannot publish to ${address}: ${error.message}`);
-  process.exitCode = 1;
+  process.exit(1);
 }

@@ -84,6 +84,7 @@ export class Publisher {
 
   #close(linger) {
     clearInterval(this.#timer);
+    this.#open = false;
     this.#socket.linger = linger;
     this.#socket.close();
   }

@@ -53,6 +53,7 @@ class Fleet:
             self._client = stack.enter_context(dask_client(scheduler, shards))
             self._tasks = [self._submit(shard) for shard in range(shards)]
             self._resources = stack.pop_all()
+        log.info("waiting for Dask's workers to start %d shard(s)", shards)
 
     def _submit(self, shard: int) -> Any:
         key = f"koopstream-shard-{shard}-{os.urandom(6).hex()}"
@@ -95,7 +96,7 @@ class Fleet:
             if not task.done():
                 continue
             if self._client.status != "running":
-                raise ConnectionError("the Dask scheduler has gone; the shards have saved their streams and stopped")
+                raise ConnectionError("the Dask scheduler has gone, so the fleet stops; its streams are safe on disk")
             error = None if task.cancelled() else task.exception()
             if isinstance(error, ValueError | OSError | ImportError) and not isinstance(error, Fenced):
                 raise ValueError(f"shard {shard}: {error}")

@@ -20,7 +20,7 @@ _HEADINGS = (
     ("pairs", "per s"),
     ("mse", "persist"),
     ("cover", "radius"),
-    ("strongest modes", "and damping"),
+    ("strongest mode", "next mode"),
     ("ms to K", "to forecast"),
 )
 _WIDE = 160  # columns
@@ -163,6 +163,6 @@ def _footer(board: Board, matching: int, shown: int) -> str:
     if shown == total and not any(state.report for state in board.streams.values()):
         return "Errors, modes and alarms need a predictor: koopstream predict"
     if shown == total:
-        return "Latency is p50/p99/max. Persist is the mse of holding the last value."
+        return "persist: mse of holding the last value.  mode: with damping.  ms: p50/p99/max"
     filtered = f", {total - matching:,} filtered out" if matching < total else "; narrow with --filter"
     return f"{shown:,} of {total:,} streams, worst first: {matching - shown:,} more not shown{filtered}"

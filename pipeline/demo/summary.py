@@ -51,7 +51,7 @@ class Summary:
         lines += self._errors()
         if state.learn_latency:
             lines.append(
-                f"Latency in ms (p50/p99/max): {wording.latency(state.learn_latency)} from sample to K, "
+                f"Latency, p50/p99/max ms: {wording.latency(state.learn_latency)} to K, "
                 f"{wording.latency(state.forecast_latency)} to forecast."
             )
         return lines

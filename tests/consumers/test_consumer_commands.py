@@ -77,7 +77,7 @@ def test_a_terminal_gets_a_table_and_a_pipe_gets_lines_until_its_reader_leaves(s
         table = start("monitor", *connect, stdout=theirs, env=os.environ | {"TERM": "xterm"})
         piped = start("monitor", *connect)
         os.close(theirs)
-        assert any(b"strongest modes" in line for line in terminal)
+        assert any(b"strongest mode" in line for line in terminal)
         assert any(b"wheel" in line and b"599" in line for line in terminal)
         table.terminate()
         assert any(b"\x1b[?25h" in chunk for chunk in iter(terminal.read1, b""))  # the cursor is shown again

@@ -12,6 +12,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from pipeline.demo.children import Children
+
 
 class Demo:
     def __init__(self, stack, folder, arguments):
@@ -108,6 +110,14 @@ def test_a_crash_is_named_and_ends_the_others(start):
     assert demo.end() == 1
     assert "Error: the learner was killed by signal 9" in demo.errors
     assert demo.survivors() == []
+
+
+def test_a_role_that_fails_is_quoted():
+    with Children() as children:
+        child = children.start("monitor", "monitor", "--interval", "0")
+        while child.code is None:
+            time.sleep(0.05)
+    assert str(child.failure()).startswith("the monitor stopped with status 2: Invalid value for '--interval'")
 
 
 def test_its_children_do_not_survive_its_own_kill(start):

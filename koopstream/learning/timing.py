@@ -37,6 +37,11 @@ def irregular(times: ArrayLike, dt: float) -> bool:
     """Whether the steps vary too much for one K to stand for them all. Missing rows alone do not count."""
     steps = _steps(times, None) / dt
     steps = steps[(steps > 0) & (steps < 10)]
+    single = steps[np.abs(steps - 1) < 0.5]
+    if len(single) and np.ptp(single) > 0:
+        ticks = single / np.ptp(single)
+        if np.abs(ticks - np.round(ticks)).max() < 1e-3:  # two neighbouring multiples of a resolution: rounding
+            steps = np.where(np.abs(steps - 1) < 0.5, 1.0, steps)
     off_beat = np.abs(steps - np.maximum(1, np.round(steps))) > _OFF_BEAT * 1.001
     return bool(off_beat.sum() > max(1, 0.1 * len(steps)))
 

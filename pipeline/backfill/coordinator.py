@@ -6,15 +6,29 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from koopstream.learning.arrays import Mask
 from koopstream.learning.layout import Layout
-from koopstream.learning.regression import Recursive, Reduced
+from koopstream.learning.lifting import Lifting
+from koopstream.learning.model import Model
+from koopstream.learning.regression import Reduced
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import MOST_FEATURES, Stream
-from pipeline.backfill.chunks import Chunk, Edges, FileChunk, Outcome, PartChunk, Reading, Seam, edges_of, reduce_chunk
+from pipeline.backfill.chunks import (
+    Chunk,
+    Edges,
+    FileChunk,
+    Learner,
+    Outcome,
+    PartChunk,
+    Reading,
+    Seam,
+    edges_of,
+    reduce_chunk,
+)
 from pipeline.backfill.reduction import Reduction, Tree
 from pipeline.backfill.workers import Workers
 from producers.tables.continuity import Tally
@@ -64,23 +78,17 @@ class Coordinator:
         self.name, self.stream = table.name, Stream(layout, table.dt)
         self.tally, self.refused = Tally(), 0
         self._size = chunk_bytes or _chunk_bytes(layout)
-        self._tree, self._merged_pairs = Tree(), 0
         self._file: _File | None = None
         self._said = table.notes()
         log_notes(table.label, self._said)
 
     def run(self, workers: Workers) -> None:
-        running: deque[_Running] = deque()
+        tasks = self._tasks(workers.count)
         with progress_bar("back-fill") as advance:
-            for task in self._tasks(workers.count):
-                if self.stream.lifting is None:
-                    self._warm_up(task)
-                    continue
-                running.append(self._start(task, workers))
-                if len(running) > 3 * workers.count:  # enough to keep them busy, and a bound on memory
-                    advance(self._take_next(running, workers))
-            while running:
-                advance(self._take_next(running, workers))
+            while self.stream.lifting is None and (task := next(tasks, None)):
+                self._warm_up(task)
+            if self.stream.lifting is not None:
+                self._share_out(tasks, Reduction(self.stream.lifting), workers, advance)
         self._turn_to(None)
         self._conclude()
 
@@ -103,32 +111,41 @@ class Coordinator:
         """The stream itself learns the first chunks, and so fixes scaling, dictionary and δ exactly as in `fit`."""
         assert isinstance(task.chunk, PartChunk)
         rows = task.chunk.rows()
-        self._cross(task.file, edges_of(rows, self.stream.layout))
+        self._cross(self.stream, task.file, edges_of(rows, self.stream.layout))
         self._count(task.file, task.chunk.reading.teach(self.stream, [rows]))
 
-    def _start(self, task: _Task, workers: Workers) -> _Running:
-        lifting = self.stream.lifting
-        assert lifting is not None
-        return _Running(task, lifting.scaling.flat, workers.start(partial(reduce_chunk, task.chunk, lifting)))
+    def _share_out(
+        self, tasks: Iterator[_Task], seams: Reduction, workers: Workers, advance: Callable[[float], None]
+    ) -> None:
+        """`seams` takes the pairs between the chunks, and holds the lifting as it stands after each."""
+        running: deque[_Running] = deque()
+        tree, pairs = Tree(), 0
+        while True:
+            for task in islice(tasks, 3 * workers.count + 1 - len(running)):  # to keep them busy, in bounded memory
+                running.append(_start(task, seams.lifting, workers))
+            if not running:
+                break
+            advance(running[0].task.done)
+            reduction = self._take(running.popleft(), seams, workers)
+            tree.add(reduction.reduced)
+            pairs += reduction.pairs
+        tree.add(seams.reduced)
+        self.stream = _extended(self.stream, seams.lifting, tree, pairs + seams.pairs)
 
-    def _take_next(self, running: deque[_Running], workers: Workers) -> float:
-        oldest = running.popleft()
+    def _take(self, oldest: _Running, seams: Reduction, workers: Workers) -> Reduction:
         task, (reduction, outcome) = oldest.task, oldest.wait()
-        self._cross(task.file, outcome.edges)
+        self._cross(seams, task.file, outcome.edges)
         if (reduction.lifting.scaling.flat != oldest.flat).any() or outcome.refused:
             # A flat channel takes its scale from its first move, which may have come since this chunk was sent.
-            assert self.stream.lifting is not None
-            if (self.stream.lifting.scaling.flat != oldest.flat).any():
-                reduction, outcome = self._start(task, workers).wait()
-            self.stream.lifting = reduction.lifting
-        self._tree.add(reduction.reduced)
-        self._merged_pairs += reduction.pairs
+            if (seams.lifting.scaling.flat != oldest.flat).any():
+                reduction, outcome = _start(task, seams.lifting, workers).wait()
+            seams.lifting = reduction.lifting
         self._count(task.file, outcome)
-        return task.done
+        return reduction
 
-    def _cross(self, file: _File, edges: Edges | None) -> None:
+    def _cross(self, learner: Learner, file: _File, edges: Edges | None) -> None:
         if file.seam is not None and edges is not None:
-            self._count(file, file.seam.cross(self.stream, *edges))
+            self._count(file, file.seam.cross(learner, *edges))
 
     def _count(self, file: _File, outcome: Outcome) -> None:
         file.notes += outcome.notes
@@ -149,11 +166,6 @@ class Coordinator:
         self._file = file
 
     def _conclude(self) -> None:
-        regression = self.stream.regression
-        if isinstance(regression, Recursive) and self._merged_pairs:
-            factor, weights = regression.solution()
-            merged = self._tree.on_top_of(Reduced(factor, factor @ weights.T))
-            regression.restore(merged.factor, merged.weights(), regression.pairs + self._merged_pairs)
         log.info("%s: %s", counted(len(self._paths), "file"), self.tally.summary())
         if self.refused:
             log.warning("%s refused, with values too large to learn from", counted(self.refused, "pair"))
@@ -161,6 +173,19 @@ class Coordinator:
             raise ValueError(
                 f"no pair could be learned: one takes {self.stream.layout.span[0]} rows with no break between them"
             )
+
+
+def _start(task: _Task, lifting: Lifting, workers: Workers) -> _Running:
+    return _Running(task, lifting.scaling.flat, workers.start(partial(reduce_chunk, task.chunk, lifting)))
+
+
+def _extended(stream: Stream, lifting: Lifting, tree: Tree, pairs: int) -> Stream:
+    """The stream as it would be, had it gone on to learn the pairs in the tree. Its own factor brings δ."""
+    start = stream.model()
+    merged = tree.on_top_of(Reduced(start.factor, start.factor @ start.weights.T))
+    record = Model(lifting, merged.factor, merged.weights(), start.pairs + pairs, start.delta, start.dt).record()
+    record.settings = stream.record().settings
+    return Stream.from_record(record)
 
 
 def _chunk_bytes(layout: Layout) -> int:

@@ -10,7 +10,19 @@ from numpy.typing import NDArray
 
 from koopstream.learning.arrays import Array
 from producers.tables.options import TableOptions
-from producers.tables.source import HEAD_BYTES, HEAD_ROWS, Columns, Kind, Part, Rows, Selection, listed, quoted, reading
+from producers.tables.source import (
+    HEAD_BYTES,
+    HEAD_ROWS,
+    Columns,
+    Kind,
+    Part,
+    Rows,
+    Selection,
+    few_rows,
+    listed,
+    quoted,
+    reading,
+)
 
 _MAPPED_BYTES = 64 << 20  # of a file at once: what has been touched counts as the process's memory
 
@@ -57,14 +69,14 @@ class ArraySource:
         self._matrix, self.notes = matrix, notes
         count, width = matrix.shape
         if count < width:
-            notes.append(f"only {count:,} rows (if each row is a channel, give --transpose)")
+            notes.append(few_rows(count))
         head = np.asarray(matrix[: max(8, min(HEAD_ROWS, HEAD_BYTES // (8 * width)))], dtype=np.float64)
         self.columns = Columns(names or [""] * width, [Kind.NUMBER] * width, head)
 
     def parts(self, selection: Selection, size: int) -> Iterator[tuple[Part, float]]:
         matrix, (count, width) = self._matrix, self._matrix.shape
         stored = isinstance(matrix, _Stored)
-        # Each part of a wide file that is stored by channel costs a visit to all of its pages.
+        # Several rows even where one fills a part: in a file stored by channel, each part visits every page.
         step = max(1, size // (8 * width), min(16, size >> 14))
         for first in range(0, count, step):
             rows = slice(first, first + step)
@@ -95,13 +107,14 @@ def open_npz(path: Path, options: TableOptions) -> ArraySource:
 
 
 def open_mat(path: Path, options: TableOptions) -> ArraySource:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
     from scipy.io.matlab import matfile_version
 
     with reading(path, ".mat"):
-        content = loadmat(path, appendmat=False, simplify_cells=True) if matfile_version(path)[0] < 2 else None
-    if content is None:
-        raise ValueError(f"{path} is a MATLAB 7.3 file, which cannot be read: save it with save(..., '-v7')")
+        if matfile_version(path)[0] > 1:
+            raise ValueError("it has version 7.3; save it with save(..., '-v7')")
+        wanted = [name for name, _, kind in whosmat(path) if kind != "cell"]  # cells are slow to load, and no table
+        content = loadmat(path, variable_names=wanted, simplify_cells=True)
     return _from_variables(path, dict(_fields(content, "")), options)
 
 

@@ -2,10 +2,13 @@
 
 import codecs
 import gzip
+import logging
+import math
 import os
 import queue
 import re
 import threading
+import time
 import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -14,6 +17,8 @@ from pathlib import Path
 import numpy as np
 
 from producers.tables.dialect import LONGEST_CELL
+
+log = logging.getLogger(__name__)
 
 _POLL = 0.05  # seconds
 _LONGEST_LINE = 64 << 20
@@ -40,8 +45,11 @@ def from_file(path: Path, size: int, compressed: bool = False) -> Iterator[Chunk
             raise ValueError(f"{path} is a damaged gzip file: {error}") from None
 
 
-class Stopped(Exception):
-    """The reader of a pipe was asked to stop."""
+class Stopped(ValueError):
+    """The reader of a pipe was asked to stop. That is an error only if the table has not yet begun."""
+
+    def __str__(self) -> str:
+        return "stopped before the first rows had arrived"
 
 
 def from_pipe(path: Path | None, stop: threading.Event) -> Iterator[Chunk]:
@@ -66,11 +74,15 @@ def from_pipe(path: Path | None, stop: threading.Event) -> Iterator[Chunk]:
             hand_on(error)
 
     threading.Thread(target=pump, name="table pipe", daemon=True).start()
+    announce = time.monotonic() + 2
     try:
         while not stop.is_set():
             try:
-                item = arrived.get(timeout=_POLL)
+                item, announce = arrived.get(timeout=_POLL), math.inf
             except queue.Empty:
+                if time.monotonic() > announce:
+                    announce = math.inf
+                    log.info("waiting for rows on %s", path or "standard input")
                 yield b"", 0.0
                 continue
             if isinstance(item, OSError):

@@ -9,6 +9,7 @@ from koopstream.learning.timing import estimate_dt, follows, irregular
 from producers.tables.names import time_unit
 
 _UNITS = {1e-9: "ns", 1e-6: "µs", 1e-3: "ms", 1.0: "s", 60.0: "minutes", 3600.0: "hours", 86400.0: "days"}
+_LOGGING_INTERVALS = (1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600)  # seconds
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Clock:
     step: float = np.inf  # in seconds, or in rows where the stamps are row numbers
     tick: float = 0.0  # the stamps' resolution, where that is too coarse to show each step
     remark: str = ""  # on how the stamps were read
-    irregular: bool = False
+    doubt: str = ""  # a warning about them
 
     def seconds(self, stamps: Array) -> Array:
         return stamps[:, self.readings] * self.unit
@@ -59,7 +60,20 @@ def find_clock(stamps: Array, name: str, unit_cell: str, dt: float | None) -> Cl
             "repeat. If they are too coarse for the sampling, give --dt; if rows with one stamp belong to different "
             "sensors, give each sensor a column"
         )
-    return replace(clock, dt=dt or step, step=dt or step, irregular=irregular(seconds, step))
+    return replace(clock, dt=dt or step, step=dt or step, doubt=_doubt(seconds, step, dt))
+
+
+def _doubt(seconds: Array, step: float, dt: float | None) -> str:
+    if irregular(seconds, step):
+        return "the sampling is too irregular for one K: resample it to an even rate"
+    # Stamps of 80 Hz, rounded to 0.01 s, are exactly those of 100 Hz with every fifth row missing.
+    mean = float(seconds[-1] - seconds[0]) / (len(seconds) - 1)
+    even = np.ptp(seconds - mean * np.arange(len(seconds))) < 1.5 * step
+    if dt is None and even and (mean / step - 1) * len(seconds) > 4:
+        return (
+            f"the gaps come so evenly that the stamps may only be rounded: if no row is missing, give --dt {mean:.3g}"
+        )
+    return ""
 
 
 def _reconciled(clock: Clock, dt: float, steps: Array, step: float | None) -> Clock:
@@ -91,6 +105,8 @@ def _plausible(stamps: Array, dt: float | None) -> list[int]:
 def _unit_by_size(stamps: Array, name: str) -> float:
     """Counts since 1970, and a spreadsheet's serial dates, show their unit by their size."""
     first = next(iter(stamps[~np.isnan(stamps)]), 0.0)
-    if 20_000 < first < 80_000 and "dat" in name.casefold():
-        return 86400.0
+    if 20_000 < first < 80_000:  # which may also be the seconds since midnight
+        step = 86400 * (estimate_dt(stamps) or 0.0)
+        if "dat" in name.casefold() or np.isclose(step, _LOGGING_INTERVALS, rtol=1e-3).any():
+            return 86400.0
     return next((unit for unit in (1e-3, 1e-6, 1e-9) if 6e8 < first * unit < 4e9), 1.0)

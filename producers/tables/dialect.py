@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from producers.tables import dates
 from producers.tables.numerals import is_missing, is_number
@@ -16,8 +16,11 @@ LONGEST_CELL = 50  # lines: a quote that stays open for longer is a stray one
 VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 
 COMMENT = re.compile(r"#(?![A-Z/\d#]+[!?]?(?:[,;\t|]|$))|```|%|//")  # but #N/A is a cell
+_Line = TypeVar("_Line")
 _WORDS = re.compile(r'"([^"]*)"|(\S+)')
-_HALF_A_NUMBER = re.compile(r"0\d+|-0")  # what cutting 1,05 or -0,5 at the comma leaves
+_QUOTED = re.compile(r'"(?<![^,;\t| \n]")[^"]{0,2000}"')
+_ONE_NUMBER = re.compile(r" *[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)? *")
+_NOT_TWO_NUMBERS = re.compile(r",0\d|-0,|^[^,]*$")
 
 
 class Record(NamedTuple):
@@ -57,12 +60,18 @@ def records(lines: Sequence[str], delimiter: str) -> Iterator[Record]:
         at += taken
 
 
+def past_preamble(lines: list[_Line]) -> list[_Line]:
+    """The last of the first lines, which are the likeliest to be data."""
+    return lines[len(lines) - max(len(lines) // 4, min(5, (len(lines) + 1) // 2)) :]
+
+
 def find_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that leaves the least text which is neither number nor date."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0])):
         return declared[1]
+    lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), "\n".join(lines)).split("\n")
     filled = [line for line in lines if line.strip(' \t,;|"') and not COMMENT.match(line)]
-    later = filled[len(filled) // 2 :]  # the first half may be a preamble
+    later = past_preamble(filled)
     sample = later[:: max(1, len(later) // 20, sum(map(len, later)) // 50_000)]
 
     def leftover(delimiter: str) -> float:
@@ -71,16 +80,18 @@ def find_delimiter(lines: Sequence[str]) -> str:
             return float("inf")
         cells = [cell for row in rows for cell in row]
         text = sum(len("".join(cell.split())) for cell in cells if kind_of(cell) is Kind.TEXT)
-        halves = delimiter == "," and all(len(row) == 2 and row[1].isdecimal() for row in rows)
-        return text + (0.5 if halves and _one_column(filled, cells) else 0)
+        return text + (0.5 if delimiter == "," and _one_column(filled, sample) else 0)
 
     return min(("\t", ";", ",", "|", ONE_COLUMN, SPACES), key=leftover)
 
 
-def _one_column(lines: Sequence[str], cells: Sequence[str]) -> bool:
+def _one_column(lines: Sequence[str], sample: Sequence[str]) -> bool:
     """Whether lines such as 1,5 hold one number each, and not two."""
-    heading = [line for line in lines[: len(lines) // 2 + 1] if any(map(str.isalpha, line))]
-    return "," not in heading[-1] if heading else any(map(_HALF_A_NUMBER.fullmatch, cells))
+    if not all(_ONE_NUMBER.fullmatch(line) or is_missing(line.strip()) for line in sample):
+        return False
+    top = lines[: len(lines) // 2 + 1]
+    heading = [line for line in top if not all(kind_of(cell.strip()) is not Kind.TEXT for cell in line.split(","))]
+    return "," not in heading[-1] if heading else any(map(_NOT_TWO_NUMBERS.search, sample))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from producers.tables.dialect import SPACES, VALUES, Record, kind_of
+from producers.tables.dialect import SPACES, VALUES, Record, kind_of, past_preamble
+from producers.tables.names import may_count_rows, may_mean_time, means_time
 from producers.tables.numerals import Notation, is_number
 from producers.tables.source import Kind
 
@@ -15,7 +16,7 @@ _RULER = re.compile(r"[-=:+|]*(?:----|===)[-=:+|]*")
 _SYMBOL = (
     r"(?:[pnuµμmcdhkMG]?(?:m|g|s|A|V|W|Wh|VA|(?i:var|hz|pa|bar|ohm)|N|Nm|J|K|L|l|Ω|T|S|F|H|mol|rad)|°\s?[CF]?|℃|%|C"
     r"|(?i:deg\s?[cf]?|degrees?|celsius|kelvin|secs?|seconds?|min|minutes?|h|hrs?|hours?|days?|rpm|psi[ag]?|pp[mb]|db"
-    r"|p\.?u\.?|a\.?u\.?|kv|kw|mw|volts?|amps?|watts?|met(?:er|re)s?|ft|in|lbf?|gpm|mph|counts?|units?|utc|ts|rn))"
+    r"|p\.?u\.?|a\.?u\.?|kv|kw|mw|volts?|amps?|watts?|met(?:er|re)s?|ft|in|lbf?|gpm|mph|Nm3|mmHg|knots|counts?|units?|utc|ts|rn))"
     r"(?:\^?-?[23²³]|\^?-1)?"
 )
 _UNIT = re.compile(
@@ -41,7 +42,7 @@ def find_heading(records: Sequence[Record], delimiter: str) -> Heading | None:
     valued = [row for row in rows if any(kind_of(cell) in VALUES for cell in row.cells)]
     if not valued:
         return None
-    later = valued[len(valued) // 2 :]
+    later = past_preamble(valued)
     usual = Counter(len(row.cells) for row in reversed(later)).most_common(1)[0][0]
     least = min(usual, Counter(row.width for row in later).most_common(1)[0][0])
     width = max(row.width for row in later if len(row.cells) == usual)
@@ -52,7 +53,8 @@ def find_heading(records: Sequence[Record], delimiter: str) -> Heading | None:
     above = [record for record in records if record.line < first.line]
     body = [row for row in rows if row.line >= first.line]
     heading = Heading(first.line, kinds, least, [row.cells for row in above[-30:] if row.width], [""] * width)
-    heading = _named(heading, above, delimiter)
+    numbered = len(body) > 2 and [row.cells[0] for row in body[:3]] == ["1", "2", "3"]
+    heading = _named(heading, above, delimiter, row_names=numbered or kinds[0] is Kind.TEXT)
     width = max([len(heading.names), *(row.width for row in body if len(row.cells) == usual)])
     heading = replace(heading, kinds=_kinds(body, width), names=_padded(heading.names, width))
     return _with_labview_facts(heading, above)
@@ -116,13 +118,25 @@ def _is_units(row: Record) -> bool:
     return 2 * sum(_UNIT.fullmatch(cell) is not None for cell in filled) > len(filled)
 
 
-def _named(heading: Heading, above: Sequence[Record], delimiter: str) -> Heading:
+def _may_be_units(row: Record, above: Record) -> bool:
+    """For units that we do not know: whether the row above makes the better names."""
+    if _repeats(above) or any(map(means_time, row.cells)):
+        return False
+    some = row.width > 2 and any(len(cell) > 1 and _UNIT.fullmatch(cell) for cell in row.cells)
+    return some or _repeats(row) or (_names_time(above.cells) and not _names_time(row.cells) and row.width > 2)
+
+
+def _names_time(cells: Sequence[str]) -> bool:
+    return any(means_time(cell) or may_mean_time(cell) for cell in cells)
+
+
+def _named(heading: Heading, above: Sequence[Record], delimiter: str, row_names: bool) -> Heading:
     """With the names and the units from the lines that stand right above the data."""
     block: list[Record] = []  # from the bottom up
     for record in reversed(above):
         if not record.width and not block:
             continue
-        row = _aligned(record, heading, delimiter)
+        row = _aligned(record, heading, delimiter, row_names)
         if row is not None:
             block.append(row)
         elif block or not record.comment:
@@ -131,9 +145,10 @@ def _named(heading: Heading, above: Sequence[Record], delimiter: str) -> Heading
             break
     if not block:
         return heading
-    for units, names in pairwise(block[:3]):
-        if names.width >= heading.least and (_is_units(units) or (_repeats(units) and not _repeats(names))):
-            stripped = [cell.strip("[]()") if cell != "-" else "" for cell in units.cells]
+    stacked = [(units, names) for units, names in pairwise(block[:3]) if names.width >= heading.least]
+    for units, names in [pair for pair in stacked if _is_units(pair[0])] or stacked[:1]:
+        if _is_units(units) or _may_be_units(units, names):
+            stripped = [re.sub(r"^[\[(](.*)[\])]$", r"\1", cell).removeprefix("-") for cell in units.cells]
             return replace(heading, names=names.cells[: names.width], units=stripped)
     cells = block[0].cells[: block[0].width]
     if len(block) > 1 and _repeats(block[0]):  # x, y, x, y under the names of their groups
@@ -144,7 +159,7 @@ def _named(heading: Heading, above: Sequence[Record], delimiter: str) -> Heading
     return replace(heading, names=cells)
 
 
-def _aligned(record: Record, heading: Heading, delimiter: str) -> Record | None:
+def _aligned(record: Record, heading: Heading, delimiter: str, row_names: bool) -> Record | None:
     """The record with a cell above each column, or None if it is no row of the table's header."""
     width, cells = len(heading.kinds), record.cells
     if delimiter == SPACES:
@@ -152,8 +167,8 @@ def _aligned(record: Record, heading: Heading, delimiter: str) -> Record | None:
         cells = [cell.replace("\n", " ") for cell in cells]  # "flow (l/s)" is one name
     if len(cells) == width - 1 and heading.kinds[:2] == [Kind.DATE, Kind.CLOCK]:
         cells = [cells[0], "", *cells[1:]]
-    elif len(cells) == width - 1 > 1 and heading.kinds[0] is Kind.TEXT:  # R writes no name above its row names
-        cells = ["", *cells]
+    elif len(cells) == width - 1 > 1 and row_names and not (_names_time(cells[:1]) or may_count_rows(cells[0])):
+        cells = ["", *cells]  # R writes no name above its row names
     row = record._replace(cells=cells)
     exact = record.comment or delimiter == SPACES or width == 1
     if not row.width or len(cells) < heading.least or (exact and row.width != width):

@@ -20,7 +20,7 @@ _TIME = re.compile(
     rf"(?: ?(?:utc|local|unix|epoch|elapsed))?(?:(?: in)? ?(?:{_UNIT}))?|(?:t|ts|elapsed|epoch|unix) (?:{_UNIT})"
 )
 _MAYBE_TIME = re.compile(
-    r"t|ts|tt|tout|x value|elapsed|epoch|unix|utc|secs?|seconds|ms|millis|micros|minutes|hours|days"
+    r"t|ts|tt|stamp|clock|tout|x value|elapsed|epoch|unix|utc|secs?|seconds|ms|millis|micros|minutes|hours|days"
 )
 _COUNTER = re.compile(
     r"|#|unnamed \d+|i|k|n|no|nr|id|idx|index"

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from koopstream.learning.arrays import Array
 from koopstream.learning.timing import estimate_dt, follows
@@ -32,7 +33,8 @@ class Roles:
         self.counts_rows = bool(counters) and not time  # row numbers stand in for stamps: they too show gaps
         if self.counts_rows:
             time = (counters.pop(0),)
-        self.selection = Selection(self._channels({*time, episode}, counters), time, episode)
+        taken = {*time} if episode is None else {*time, episode}
+        self.selection = Selection(self._channels(taken, counters), time, episode)
 
     def position(self, column: str | int) -> int:
         """Of a column given by its name or its position."""
@@ -53,7 +55,10 @@ class Roles:
         return next(named, None)
 
     def _counts_rows(self, at: int) -> bool:
-        if not names.may_count_rows(self._columns.names[at]) or (at and not self._columns.names[at]):
+        name = self._columns.names[at]
+        if names.means_time(name) or names.may_mean_time(name) or len(self.names) == 1:
+            return False
+        if at and not (name and names.may_count_rows(name)):
             return False
         values = self._columns.head[:, at]
         return _steady_step(values) == 1 and bool(np.all(np.nan_to_num(values) % 1 == 0))
@@ -93,15 +98,16 @@ class Roles:
             rising = back.sum() - restarts.sum() <= 0.02 * len(values)
             if ticks and rising and (name != "T" or _steady_step(values)):
                 return 12
-        unexplained = at not in self._asked and (not name or at == 0) and len(self.names) > 1
+        since_1970 = len(values) > 0 and values[0] > 6e8
+        unexplained = at not in self._asked and (not name or at == 0 or since_1970) and len(self.names) > 1
         return 11 if unexplained and _steady_step(values) else 0
 
-    def _channels(self, taken: set[int | None], counters: Sequence[int]) -> np.ndarray:
+    def _channels(self, taken: set[int], counters: Sequence[int]) -> NDArray[np.intp]:
         if self._asked:
             chosen = [at for at in self._asked if at not in taken]
             self._check(chosen)
         else:
-            reasons = self._reasons(counters)
+            reasons = self._reasons(taken, counters)
             chosen = [at for at in range(len(self.names)) if at not in taken and at not in reasons]
             for at, reason in reasons.items():
                 if at not in taken and (self._columns.names[at] or self._columns.kinds[at] is not Kind.EMPTY):
@@ -118,10 +124,11 @@ class Roles:
             if self._columns.kinds[at] in (Kind.DATE, Kind.CLOCK):
                 raise ValueError(f"{self._label}: the column {quoted(self.names[at])} holds dates, so it is no channel")
 
-    def _reasons(self, counters: Sequence[int]) -> dict[int, str]:
+    def _reasons(self, taken: set[int], counters: Sequence[int]) -> dict[int, str]:
         """Why each column that is no channel is not."""
         columns, reasons = self._columns, dict.fromkeys(counters, "row numbers")
-        filled = np.isfinite(columns.head).sum(axis=0)
+        finite = np.isfinite(columns.head)
+        filled = finite.any(axis=0)
         rows = counted(len(columns.head), "row")
         for at, kind in enumerate(columns.kinds):
             if kind is Kind.TEXT:
@@ -131,16 +138,23 @@ class Roles:
             elif not filled[at]:
                 reasons[at] = f"empty in the first {rows}"
         # A column with next to no values would cost every pair.
-        fullest = np.delete(filled, list(reasons)).max(initial=0)
-        for sparse in np.flatnonzero((filled < 0.05 * fullest) | ((filled == 1) & (fullest > 2))).tolist():
-            reasons.setdefault(sparse, f"nearly empty in the first {rows}")
+        pairs = (finite[1:] & finite[:-1]).sum(axis=0)
+        most = np.delete(pairs, [*reasons, *taken]).max(initial=0)
+        for sparse in np.flatnonzero(pairs < 0.02 * most).tolist():
+            reasons.setdefault(sparse, f"mostly empty in the first {rows}")
         return reasons
+
+    def ramps(self) -> list[str]:
+        """The channels that look like time stamps, in a table that seems to have none."""
+        if self._asked or self.selection.time or len(self.names) > _MOST_SEARCHED:
+            return []
+        return [self.names[at] for at in self.selection.channels if _steady_step(self._columns.head[:, at])]
 
 
 def _steady_step(values: Array) -> float | None:
     """The step of values that rise as only a clock does: evenly but for rounding, missing rows and fresh starts."""
     values = values[np.isfinite(values)]
-    step = estimate_dt(values) if len(values) >= 4 else None
+    step = estimate_dt(values) if len(values) >= 4 and np.mean(values[1:] > values[:-1]) >= 0.6 else None
     if step is None:
         return None
     steps = np.diff(values) / step

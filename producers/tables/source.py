@@ -118,3 +118,8 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def few_rows(count: int) -> str:
+    """The note on a table that is wider than it is long."""
+    return f"only {counted(count, 'row')} (if each row is a channel, give --transpose)"

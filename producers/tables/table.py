@@ -32,10 +32,7 @@ BLOCK_BYTES = 1 << 20  # of the file, for each block
 @contextmanager
 def open_table(path: PathLike, options: TableOptions, stop: threading.Event | None = None) -> Iterator["Table"]:
     """The table in a file or, for "-", on standard input. Once `stop` is set, its blocks end."""
-    try:
-        table = Table(Path(path), options, stop or threading.Event())
-    except Stopped:
-        raise ValueError("stopped before the first rows had arrived") from None
+    table = Table(Path(path), options, stop or threading.Event())
     log_notes(table.label, table.notes())
     with closing(table):
         yield table
@@ -111,8 +108,10 @@ class Table:
         notes = [(logging.INFO, "; ".join(facts + self._source.notes))]
         for reason, names in roles.left_out.items():
             notes.append((logging.INFO, f"left out {listed([quoted(name) for name in names], 20)}: {reason}"))
-        if self.clock.irregular:
-            notes.append((logging.WARNING, "the sampling is too irregular for one K: resample it to an even rate"))
+        if ramps := roles.ramps():
+            notes.append((logging.WARNING, f"{quoted(ramps[0])} rises steadily: if it is the time, give --time-column"))
+        if self.clock.doubt:
+            notes.append((logging.WARNING, self.clock.doubt))
         return notes
 
     def order_for(self, channels: tuple[str, ...], dt: float | None) -> slice | list[int]:
@@ -135,7 +134,7 @@ class Table:
         continuity = Continuity(self.clock)
         with progress_bar(self.label) as advance:
             for rows, done in self._rows:
-                if self._stop.is_set():
+                if self._stop.is_set() and not self._source.live:  # a pipe ends by itself, after what it has given
                     break
                 sound = min(rows.faults, default=len(rows))
                 if sound and len((block := continuity.feed(rows.cut(0, sound))).values):
@@ -176,6 +175,8 @@ class Table:
         ahead: list[tuple[Rows, float]] = []
         while sum(len(rows) for rows, _ in ahead) < wanted and (piece := next(self._rows, None)):
             ahead.append(piece)
+        if not ahead and self._stop.is_set():
+            raise Stopped
         if not ahead:
             raise ValueError(f"{self.label}: --rows selects no rows")
         self._rows = chain(ahead, self._rows)

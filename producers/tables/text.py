@@ -17,7 +17,7 @@ from producers.tables.heading import Heading, find_heading
 from producers.tables.names import means_time
 from producers.tables.numerals import Notation, is_number, notations
 from producers.tables.parsing import DATES, Extent, Parser, TextPart
-from producers.tables.source import HEAD_ROWS, Columns, Kind, Part, Selection, counted
+from producers.tables.source import HEAD_ROWS, Columns, Kind, Part, Selection, counted, few_rows
 
 _HEAD_BYTES = 4 << 20
 _PATIENCE = 1.0  # seconds that a slow pipe is watched, for a good dt, before its rows are handed on
@@ -37,14 +37,15 @@ class TextSource:
     ) -> None:
         self.live, self._name, self._opener, self._file, self._line = live, name, opener, file, line
         self.notes: list[str] = []
-        self._rest = self._records(1 << 16)
-        self._head = self._gather()
+        chunks = self._records(1 << 16)
+        self._head = self._gather(chunks)
+        self._rest = chunks if live else iter(())
         understood = self._understand(self._head)
         if understood is None:
             raise ValueError(f"{name} {'has no rows of numbers' if self._head.strip() else 'is empty'}")
         self._parser, body = understood
         self.columns = self._profile(body)
-        self._describe()
+        self._describe(body)
 
     def parts(self, selection: Selection, size: int) -> Iterator[tuple[Part, float]]:
         line = offset = 0
@@ -57,10 +58,10 @@ class TextSource:
     def _records(self, size: int) -> Iterator[Chunk]:
         return whole_records(narrowed(self._opener(size)), self._name)
 
-    def _gather(self) -> bytes:
+    def _gather(self, chunks: Iterator[Chunk]) -> bytes:
         """Enough of the first lines to understand the table, or all that a slow pipe can be asked to give."""
         head, lines, tried, deadline = bytearray(), 0, 0, math.inf
-        for data, _ in self._rest:
+        for data, _ in chunks:
             head += data
             lines += line_count(data)
             if lines >= HEAD_ROWS or (len(head) >= _HEAD_BYTES and lines >= 2 * _FEWEST_UNNAMED):
@@ -113,14 +114,20 @@ class TextSource:
                 head[:, position] = [_glance(cell, kind, notation) for cell in _column(body, position)]
         return Columns(heading.names, heading.kinds, head, heading.units, heading.dt)
 
-    def _describe(self) -> None:
+    def _describe(self, body: list[Record]) -> None:
         parser, heading = self._parser, self._parser.heading
         if parser.encoding != "utf-8":
             self.notes.append(f"not UTF-8, so names are read as {parser.encoding}")
         if parser.delimiter not in (",", ONE_COLUMN) and self._line == "line":
             self.notes.append(f"separated by {_SEPARATORS.get(parser.delimiter, repr(parser.delimiter))}")
-        if any(notation.decimal == "," for notation in parser.notations):
+        numeric = [at for at, kind in enumerate(heading.kinds) if kind is Kind.NUMBER]
+        written = [(parser.notations[at], "".join(_column(body[:100], at))) for at in numeric]
+        if any("," in notation.decimal and "," in text for notation, text in written):
             self.notes.append("decimal commas")
+        for mark in sorted({each.thousands for each, text in written if each.thousands and each.thousands in text}):
+            self.notes.append(f'"{mark}" between thousands')
+        if len(body) < len(numeric) and len(self._head) < _HEAD_BYTES and not self.live:
+            self.notes.append(few_rows(len(body)))
         if not any(heading.names):
             self.notes.append("no header")
         if heading.start > any(heading.names):

@@ -1,0 +1,35 @@
+import logging
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from producers.tables.options import TableOptions
+from producers.tables.table import open_table
+
+
+@pytest.fixture
+def read(tmp_path, caplog):
+    """Reads a path, or a file with the given content, to its end."""
+    caplog.set_level(logging.INFO, "producers")
+
+    def read(content, **options):
+        path = content
+        if isinstance(content, str | bytes):
+            path = tmp_path / "pump.csv"
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        caplog.clear()
+        with open_table(path, TableOptions(**options)) as table:
+            blocks = list(table.blocks())
+        rows = {part: np.concatenate([getattr(block, part) for block in blocks]) for part in vars(blocks[0])}
+        return SimpleNamespace(
+            **rows,
+            breaks=np.flatnonzero(rows["starts"]).tolist(),
+            channels=table.channels,
+            units=table.units,
+            dt=table.dt,
+            resolve=table.resolve,
+            log="\n".join(caplog.messages),
+        )
+
+    return read

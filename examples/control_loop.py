@@ -15,6 +15,7 @@ MASS, STIFFNESS, FRICTION = 0.5, 20.0, 0.4  # kg, N/m, N s/m
 
 def main(address: str = "tcp://127.0.0.1:5757") -> None:
     position = velocity = 0.0
+    noise = random.Random(0)
     with Publisher(
         address,
         stream="spring",
@@ -25,7 +26,7 @@ def main(address: str = "tcp://127.0.0.1:5757") -> None:
     ) as publisher:
         for _ in range(500):
             # An input that only followed the state would be impossible to tell from the plant's own dynamics.
-            force = random.gauss(0.0, 10.0)
+            force = noise.gauss(0.0, 10.0)
             velocity += DT * (force - STIFFNESS * position - FRICTION * velocity) / MASS
             position += DT * velocity
             # The force goes with the state that it led to, so that its effect is in B.

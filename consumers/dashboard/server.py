@@ -46,7 +46,8 @@ def serve(watch: Watch, access: Access, port: int, stop: threading.Event, announ
 
     async def run() -> None:
         app = application(watch, access)
-        runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.2)
+        # With our own logger, a request that is not HTTP costs one line and no traceback.
+        runner = web.AppRunner(app, logger=log, access_log=None, handler_cancellation=True, shutdown_timeout=0.2)
         await runner.setup()
         try:
             url = await _listen(runner, access.host, port)

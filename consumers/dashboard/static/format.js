@@ -18,7 +18,10 @@ export function count(value) {
 
 export function percent(share, decimals = 0) {
   if (!Number.isFinite(share)) return UNKNOWN;
-  return `${(100 * share).toFixed(decimals).replace(/^-(?=[0.]+$)/, "").replace("-", "−")}%`;
+  return `${(100 * share)
+    .toFixed(decimals)
+    .replace(/^-(?=[0.]+$)/, "")
+    .replace("-", "−")}%`;
 }
 
 export function milliseconds(value) {
@@ -59,7 +62,15 @@ export function squared(unit) {
 // The unit in which a span of `steps` samples reads best, and the length of one step in it.
 export function timeScale(dt, steps) {
   if (!dt) return { unit: "samples", step: 1 };
-  const units = [["days", 86400], ["h", 3600], ["min", 60], ["s", 1], ["ms", 1e-3], ["µs", 1e-6]];
-  const [unit, seconds] = units.find(([name, length]) => dt * steps >= (name === "s" ? 0.5 : 3) * length) ?? units.at(-1);
+  const units = [
+    ["days", 86400],
+    ["h", 3600],
+    ["min", 60],
+    ["s", 1],
+    ["ms", 1e-3],
+    ["µs", 1e-6],
+  ];
+  const [unit, seconds] =
+    units.find(([name, length]) => dt * steps >= (name === "s" ? 0.5 : 3) * length) ?? units.at(-1);
   return { unit, step: dt / seconds };
 }

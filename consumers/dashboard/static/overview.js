@@ -18,13 +18,18 @@ export function showStreams({ streams, chosen, total, matched, conditions }) {
   if (matched > streams.length) tally.push(`the worst ${streams.length} shown`);
   else if (matched > 1) tally.push("worst first");
   const mixed = Object.keys(LEVELS).filter((condition) => conditions[condition] && total > 10);
-  write(byId("tally"), [tally.join(", "), mixed.map((each) => `${count(conditions[each])}\xa0${each}`).join(" · ")].join("\n"));
+  write(
+    byId("tally"),
+    [tally.join(", "), mixed.map((each) => `${count(conditions[each])}\xa0${each}`).join(" · ")].join("\n"),
+  );
 
-  // Rows that traded places under the pointer would take a click meant for another stream.
+  // Rows that traded places under the pointer or the focus would take a click meant for another stream.
   const list = byId("streams");
   const byName = new Map(streams.map((stream) => [stream.name, stream]));
   const held = [...list.children].map((item) => byName.get(item.dataset.name));
-  const hold = matchMedia("(hover: hover)").matches && list.matches(":hover");
+  const hold = list.matches(
+    matchMedia("(hover: hover)").matches ? ":hover, :has(:focus-visible)" : ":has(:focus-visible)",
+  );
   repeat(
     list,
     hold && held.length === streams.length && held.every(Boolean) ? held : streams,
@@ -47,17 +52,32 @@ export function showState({ overview, summary }) {
   write(byId("address"), overview.address);
   byId("stream").hidden = !summary;
   if (overview.learner === "absent") {
-    state("idle", "waiting for a learner", "Waiting for a learner", "Start one with `koopstream learn`. This page will find it by itself.");
+    state(
+      "idle",
+      "waiting for a learner",
+      "Waiting for a learner",
+      "Start one with `koopstream learn`. This page will find it by itself.",
+    );
   } else if (overview.learner === "stale") {
     lost("The learner has stopped answering.", summary);
   } else if (summary) {
     state("good", "connected");
   } else if (overview.total && overview.chosen !== null) {
-    state("good", "connected", "Waiting for this stream", "The learner has no stream of that name yet. Choose another from the list.");
+    state(
+      "good",
+      "connected",
+      "Waiting for this stream",
+      "The learner has no stream of that name yet. Choose another from the list.",
+    );
   } else if (overview.total) {
     state("good", "connected", "No stream matches", "Shorten the filter to see more.");
   } else {
-    state("good", "connected", "Waiting for a stream", "The learner has no data yet. Try `koopstream produce vdp --rate 50`.");
+    state(
+      "good",
+      "connected",
+      "Waiting for a stream",
+      "The learner has no data yet. Try `koopstream produce vdp --rate 50`.",
+    );
   }
 }
 

@@ -56,15 +56,36 @@ function broken(values, breaks) {
 
 // Room for all that was measured, and for a forecast as far as it does not flatten that.
 function range(measured, ...futures) {
-  const extent = (values) => values.filter(Number.isFinite).reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
+  const extent = (values) =>
+    values.filter(Number.isFinite).reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
   const [low, high] = extent(measured);
   const span = high - low || Math.abs(high) / 100 || 1;
   const [least, most] = extent([low, high, ...futures.flat()]);
   return [Math.max(least, low - span) - span / 14, Math.min(most, high + span) + span / 14];
 }
 
+// A small motion about a large level needs long labels, in full digits.
+function valueAxis(title, shown, more) {
+  return axis(title, { range: shown, tickformat: ".12~g", tickangle: 0, ...more });
+}
+
+// About how many pixels the longest of those labels takes. Plotly's own measuring would draw each chart twice.
+function labelWidth({ range: [low, high] }) {
+  const size = Math.max(Math.abs(low), Math.abs(high));
+  const digits = Math.min(12, Math.ceil(Math.log10(size / (high - low))) + 2);
+  return digits >= 1 ? 6 * (String(Number(size.toPrecision(digits))).length + 1) : 0;
+}
+
 function presentLine(tone) {
-  return { type: "line", yref: "paper", x0: 0, x1: 0, y0: 0, y1: 1, line: { color: colour(tone), width: 1, dash: "dot" } };
+  return {
+    type: "line",
+    yref: "paper",
+    x0: 0,
+    x1: 0,
+    y0: 0,
+    y1: 1,
+    line: { color: colour(tone), width: 1, dash: "dot" },
+  };
 }
 
 function strips(signals) {
@@ -76,24 +97,38 @@ function strips(signals) {
   const data = [];
   const layout = {
     margin: { l: 58, r: 14, t: 4, b: 38 },
-    xaxis: axis(`time from the newest sample (${unit})`, { range: [past[0], ahead.at(-1)], anchor: "free", nticks: 10 }),
+    xaxis: axis(`time from the newest sample (${unit})`, {
+      range: [past[0], ahead.at(-1)],
+      anchor: "free",
+      nticks: 10,
+    }),
     shapes: [presentLine("muted")],
     annotations: [],
   };
   measured.forEach((samples, row) => {
     const suffix = row ? row + 1 : "";
-    const on = { yaxis: `y${suffix}`, hovertemplate: `%{y:.6g} at %{x:.4g} ${unit}<extra></extra>` };
+    const on = { yaxis: `y${suffix}`, hovertemplate: `%{y:.8~g} at %{x:.4g} ${unit}<extra></extra>` };
     const onward = (future) => [samples.at(-1), ...future[row]];
     if (lower) data.push(band(ahead, onward(lower), onward(upper), "second", { yaxis: on.yaxis }));
     data.push(line(broken(past, breaks), broken(samples, breaks), "first", on));
     if (values) data.push(line(ahead, onward(values), "second", { width: 2, ...on }));
     const top = 1 - (row + 0.06 * measured.length) * share;
     const shown = range(samples, ...[values, lower, upper].map((future) => future?.[row] ?? []));
-    layout[`yaxis${suffix}`] = axis("", { domain: [Math.max(0, 1 - (row + 1) * share), top], range: shown, nticks: 4 });
+    layout[`yaxis${suffix}`] = valueAxis("", shown, { domain: [Math.max(0, 1 - (row + 1) * share), top], nticks: 4 });
+    layout.margin.l = Math.max(layout.margin.l, labelWidth(layout[`yaxis${suffix}`]) + 10);
     layout.annotations.push({
       text: literal(label(signals, row, 44)),
       font: { color: colour("ink"), size: 11 },
-      ...{ xref: "paper", yref: "paper", x: 0, y: top, xanchor: "left", yanchor: "bottom", yshift: -2, showarrow: false },
+      ...{
+        xref: "paper",
+        yref: "paper",
+        x: 0,
+        y: top,
+        xanchor: "left",
+        yanchor: "bottom",
+        yshift: -2,
+        showarrow: false,
+      },
     });
   });
   return { data, layout };
@@ -105,10 +140,15 @@ function portrait(signals) {
   // One channel is drawn against its own past.
   const alone = measured.length === 1;
   const [x, y] = alone ? [[null, ...whole(0).slice(0, -1)], whole(0)] : [whole(0), whole(1)];
-  const titles = alone ? [`${label(signals, 0, 24)}, a sample earlier`, label(signals, 0, 36)] : [label(signals, 0, 36), label(signals, 1, 36)];
+  const titles = alone
+    ? [`${label(signals, 0, 24)}, a sample earlier`, label(signals, 0, 36)]
+    : [label(signals, 0, 36), label(signals, 1, 36)];
   const rows = measured[0].length;
   if (alone) for (const row of breaks) x[row] = null;
-  const hover = { hovertemplate: "%{x:.5g}, %{y:.5g}<extra></extra>" };
+  const hover = { hovertemplate: "%{x:.8~g}, %{y:.8~g}<extra></extra>" };
+  const xaxis = valueAxis(titles[0], range(x.slice(0, rows), x));
+  const yaxis = valueAxis(titles[1], range(y.slice(0, rows), y));
+  if (labelWidth(xaxis) > 42) xaxis.nticks = 3;
   const present = { size: 9, color: colour("ink"), line: { color: colour("panel"), width: 2 } };
   return {
     data: [
@@ -116,15 +156,18 @@ function portrait(signals) {
       line(x.slice(rows - 1), y.slice(rows - 1), "second", { width: 2.6, ...hover }),
       dots([x[rows - 1]], [y[rows - 1]], present, hover),
     ],
-    layout: {
-      xaxis: axis(titles[0], { range: range(x.slice(0, rows), x) }),
-      yaxis: axis(titles[1], { range: range(y.slice(0, rows), y) }),
-    },
+    layout: { xaxis, yaxis, margin: { l: Math.max(58, labelWidth(yaxis) + 28), r: 14, t: 8, b: 38 } },
   };
 }
 
 function heatMap(signals) {
-  const { cells, first, stride, unit: title, range: [zmin, zmax] } = signals.field;
+  const {
+    cells,
+    first,
+    stride,
+    unit: title,
+    range: [zmin, zmax],
+  } = signals.field;
   const { unit, step } = timeScale(signals.dt, TYPICAL_ROWS);
   const ramp = colour("ramp").split(/\s+/);
   const tones = zmin >= 0 ? ramp.slice(2) : zmax <= 0 ? ramp.slice(0, 3) : ramp; // the neutral tone stays nearest zero

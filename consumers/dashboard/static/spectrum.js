@@ -11,35 +11,45 @@ const TURNS = Array.from({ length: 121 }, (_, index) => (index * Math.PI) / 60);
 const doubtful = (mode) => mode.residual > 0.5;
 
 let wanted = null; // the clicked mode's eigenvalue: modes change places as they are learned, but move little
-let latest;
+let showAgain;
 
 export function forgetMode() {
   wanted = null;
 }
 
-export function showSpectrum(spectrum, known) {
-  latest = known;
+export function showSpectrum(spectrum, { signals }) {
+  showAgain = () => showSpectrum(spectrum, { signals });
   const modes = spectrum?.modes ?? [];
   const reason = !spectrum ? UNREPORTED : modes.length ? null : "No modes yet";
   const chosen = chosenAmong(modes);
   if (wanted && chosen) wanted = chosen.eigenvalue;
-  const timed = !spectrum || spectrum.dt;
+  draw("eigenvalues", () => (spectrum?.real.length ? circle(spectrum, chosen) : (reason ?? "No eigenvalues yet")));
+  draw("shape", () => {
+    // Not sooner, or on a slow machine the table would name one mode while the charts still show another.
+    showTable(modes, chosen, !spectrum || spectrum.dt);
+    cover(byId("modes"), reason);
+    return reason ?? shape(chosen, signals);
+  });
+}
+
+function showTable(modes, chosen, timed) {
   const hertz = timed ? "Hz" : "1/sample";
   write(byId("frequency-heading"), `Frequency (${hertz})`);
   write(byId("growth-heading"), `Growth (1/${timed ? "s" : "sample"})`);
-  write(byId("shape-of"), chosen ? (chosen.frequency ? `at ${number(chosen.frequency, 4)} ${hertz}` : "real") : "");
-  cover(byId("modes"), reason);
+  write(byId("shape-of"), !chosen ? "" : chosen.frequency ? `at ${number(chosen.frequency, 4)} ${hertz}` : "real");
   const strongest = Math.max(...modes.map((mode) => mode.amplitude));
   repeat(byId("modes").querySelector("tbody"), modes, makeRow, (row, mode) => {
-    const texts = [number(mode.frequency, 4), percent(mode.damping, 1), number(mode.growth), number(mode.amplitude), number(mode.residual, 2)];
+    const { frequency, damping, growth, amplitude, residual } = mode;
+    const texts = [number(frequency, 4), percent(damping, 1), number(growth), number(amplitude), number(residual, 2)];
     texts.forEach((text, index) => write(row.cells[index], text));
-    row.style.setProperty("--share", mode.amplitude / strongest || 0);
+    row.style.setProperty("--share", amplitude / strongest || 0);
     row.classList.toggle("doubtful", doubtful(mode));
     row.ariaCurrent = mode === chosen;
+    row.onclick = () => {
+      wanted = mode.eigenvalue;
+      showAgain();
+    };
   });
-  const { signals } = known;
-  draw("eigenvalues", () => (spectrum?.real.length ? circle(spectrum, chosen) : (reason ?? "No eigenvalues yet")));
-  draw("shape", () => reason ?? shape(chosen, signals));
 }
 
 function chosenAmong(modes) {
@@ -48,15 +58,10 @@ function chosenAmong(modes) {
   return modes.reduce((best, mode) => (distance(mode) < distance(best) ? mode : best));
 }
 
-function makeRow(index) {
+function makeRow() {
   const row = element("tr", "", ...["", "", "optional", "bar", ""].map((kind) => element("td", kind)));
-  const choose = () => {
-    wanted = latest.spectrum.modes[index].eigenvalue;
-    showSpectrum(latest.spectrum, latest);
-  };
   row.tabIndex = 0;
-  row.addEventListener("click", choose);
-  row.addEventListener("keydown", (event) => event.key === "Enter" && choose());
+  row.addEventListener("keydown", (event) => event.key === "Enter" && row.click());
   return row;
 }
 
@@ -76,8 +81,16 @@ function circle({ real, imaginary }, chosen) {
   return {
     data: [
       line(TURNS.map(Math.cos), TURNS.map(Math.sin), "plain", { width: 1, hoverinfo: "skip" }),
-      dots(real, imaginary, marker, { customdata: radii, hovertemplate: "%{x:.4f} %{y:+.4f}i<br>|λ| = %{customdata:.5f}<extra></extra>" }),
-      dots([x, x], [y, -y], { size: 12, symbol: "circle-open", color: colour("second"), line: { width: 2 } }, { hoverinfo: "skip" }),
+      dots(real, imaginary, marker, {
+        customdata: radii,
+        hovertemplate: "%{x:.4f} %{y:+.4f}i<br>|λ| = %{customdata:.5f}<extra></extra>",
+      }),
+      dots(
+        [x, x],
+        [y, -y],
+        { size: 12, symbol: "circle-open", color: colour("second"), line: { width: 2 } },
+        { hoverinfo: "skip" },
+      ),
     ],
     layout: {
       margin: { l: 40, r: 14, t: 2, b: 36 },
@@ -105,7 +118,14 @@ function shape({ sizes, phases }, signals) {
     yaxis: axis(title, { domain: [phases ? 0.46 : 0, 1], rangemode: "tozero", nticks: phases ? 4 : 6 }),
   };
   if (phases) {
-    data.push(dots(x, { ...phases }, { size: crowded ? 3 : 5, color: colour("second") }, { yaxis: "y2", ...hover("%{y:.0f}°") }));
+    data.push(
+      dots(
+        x,
+        { ...phases },
+        { size: crowded ? 3 : 5, color: colour("second") },
+        { yaxis: "y2", ...hover("%{y:.0f}°") },
+      ),
+    );
     layout.yaxis2 = axis("phase (°)", { domain: [0, 0.36], range: [-215, 215], tickvals: [-180, 0, 180] });
   }
   return { data, layout };

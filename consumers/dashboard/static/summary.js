@@ -1,7 +1,18 @@
 // The chosen stream in words and figures: its heading, notices, alarms and download.
 
 import { badge, byId, element, repeat, sentence, write } from "./dom.js";
-import { UNKNOWN, count, grows, localTime, milliseconds, number, percent, plural, squared, withUnit } from "./format.js";
+import {
+  UNKNOWN,
+  count,
+  grows,
+  localTime,
+  milliseconds,
+  number,
+  percent,
+  plural,
+  squared,
+  withUnit,
+} from "./format.js";
 import { LEVELS } from "./overview.js";
 
 export const UNREPORTED = "Needs koopstream predict"; // on each panel that is drawn from the predictor's report
@@ -38,14 +49,29 @@ export function showSummary(summary, { overview }) {
 }
 
 // Each has a name, a value and a note.
-function figures({ pairs, rate, mse, persistence_mse: persistence, unit, horizon, diverged, coverage, radius, latency }) {
+function figures({
+  pairs,
+  rate,
+  mse,
+  persistence_mse: persistence,
+  unit,
+  horizon,
+  diverged,
+  coverage,
+  radius,
+  latency,
+}) {
   const scored = horizon ? `over ${plural(horizon, "step")}${diverged ? `; ${count(diverged)} diverged` : ""}` : "";
   const motion = radius === null ? "" : grows(radius) ? "a mode grows" : "no mode grows";
   const tail = latency ? `p99 ${milliseconds(latency.p99)}, max ${milliseconds(latency.max)}` : "";
   return [
     ["Pairs learned", count(pairs), rate === null ? "" : `${number(rate)} a second`],
     [withUnit("Forecast MSE", unit && squared(unit)), number(mse), scored],
-    ["Against persistence", comparison(mse, persistence), persistence === null ? "" : `its MSE is ${number(persistence)}`],
+    [
+      "Against persistence",
+      comparison(mse, persistence),
+      persistence === null ? "" : `its MSE is ${number(persistence)}`,
+    ],
     ["Interval coverage", percent(coverage), "aims at 90%"],
     ["Spectral radius", number(radius, 5), motion],
     ["Sample to K, p50", milliseconds(latency?.p50), tail],
@@ -73,12 +99,15 @@ function showNotices(summary) {
   const ours = (tone, text) => ({ tone, text, put: sentence });
   const theirs = (tone, text) => ({ tone, text, put: write });
   const notices = [
-    alarm && theirs("bad", `${alarm.kind} at ${localTime(alarm.at).slice(11, 19)}: ${alarm.message}`),
-    summary.predictor === "absent" && ours("", "No predictor reports on this stream: forecasts and modes need `koopstream predict`"),
-    summary.predictor === "stale" && ours("warn", "Forecasts and modes are out of date: is `koopstream predict` still running?"),
+    alarm && theirs("bad", `Alarm at ${localTime(alarm.at).slice(11, 19)} (${alarm.kind}): ${alarm.message}`),
+    summary.predictor === "absent" &&
+      ours("", "No predictor reports on this stream: forecasts and modes need `koopstream predict`"),
+    summary.predictor === "stale" &&
+      ours("warn", "Forecasts and modes are out of date: is `koopstream predict` still running?"),
     summary.diverging && ours("warn", "The newest forecast diverges"),
-    missing.length && ours("warn", `Not learned: ${missing.map((kind) => `${count(summary[kind])} ${kind}`).join(", ")}`),
-    ...summary.notes.map((note) => theirs("warn", note)),
+    missing.length &&
+      ours("warn", `Not learned: ${missing.map((kind) => `${count(summary[kind])} ${kind}`).join(", ")}`),
+    ...summary.notes.map((note) => theirs("warn", `Note: ${note}`)),
   ];
   repeat(
     byId("notices"),

@@ -13,14 +13,19 @@ export function showHorizon(horizon, known) {
     if (!some(horizon?.mse)) return horizon ? UNSCORED : UNREPORTED;
     const { unit, step } = timeScale(horizon.dt, horizon.steps.at(-1));
     const ahead = horizon.steps.map((steps) => steps * step);
-    return errors(ahead, horizon.mse, horizon.persistence ?? [], axis(`time ahead (${unit})`, { rangemode: "tozero" }), known);
+    return errors(
+      ahead,
+      horizon.mse,
+      horizon.persistence ?? [],
+      axis(`time ahead (${unit})`, { rangemode: "tozero" }),
+      known,
+    );
   });
 }
 
 export function showHistory(history, known) {
   const local = history.time.map(localTime);
-  const range = local.length > 1 ? [local[0], local.at(-1)] : undefined;
-  const clock = () => axis("time of day", { type: "date", range, tickformat: "%H:%M:%S", nticks: 3, tickangle: 0 });
+  const clock = () => clockAxis(history.time);
   draw("error-over-time", () => {
     if (!some(history.mse)) return known.signals ? UNSCORED : UNREPORTED;
     return errors(local, history.mse, history.persistence_mse, clock(), known);
@@ -31,7 +36,11 @@ export function showHistory(history, known) {
     const room = [0, 1.25 * Math.max(...history.rate) || 1];
     return {
       data: [curve(local, history.rate, "first", area)],
-      layout: { xaxis: clock(), yaxis: axis("pairs a second", { range: room, exponentformat: "SI", nticks: 5 }), hovermode: "x" },
+      layout: {
+        xaxis: clock(),
+        yaxis: axis("pairs a second", { range: room, exponentformat: "SI", nticks: 5 }),
+        hovermode: "x",
+      },
     };
   });
   draw("latency", () => {
@@ -45,6 +54,14 @@ export function showHistory(history, known) {
   });
 }
 
+// The same for all three charts. Plotly's own choice of ticks often leaves just one, which gives no scale.
+function clockAxis(times) {
+  const [first, last] = [Math.min(times[0], times.at(-1) - 2), times.at(-1)];
+  const tickvals = [0.15, 0.85].map((share) => localTime(first + share * (last - first)));
+  const tickformat = last - first > 86400 ? "%b %d %H:%M" : "%H:%M:%S";
+  return axis("time of day", { type: "date", range: [first, last].map(localTime), tickvals, tickformat, tickangle: 0 });
+}
+
 // A line, which as a lone point needs a marker to be seen.
 function curve(x, y, tone, more) {
   const lone = y.filter((value) => value !== null).length === 1;
@@ -52,14 +69,20 @@ function curve(x, y, tone, more) {
 }
 
 function errors(x, mse, persistence, xaxis, { summary }) {
-  const data = [curve(x, persistence, "plain", { dash: "dot", ...named("persistence") }), curve(x, mse, "second", { width: 2, ...named("model") })];
+  const data = [
+    curve(x, persistence, "plain", { dash: "dot", ...named("persistence") }),
+    curve(x, mse, "second", { width: 2, ...named("model") }),
+  ];
   const title = withUnit("MSE", summary?.unit && squared(shortened(summary.unit, 10)));
   return { data, layout: { xaxis, yaxis: decades(title, data), hovermode: "x" } };
 }
 
 // A logarithmic axis over whole decades, so that it holds still and its ticks are all powers of ten.
 function decades(title, data) {
-  const powers = data.flatMap((trace) => trace.y).filter((value) => value > 0).map(Math.log10);
+  const powers = data
+    .flatMap((trace) => trace.y)
+    .filter((value) => value > 0)
+    .map(Math.log10);
   if (!powers.length) return axis(title);
   const low = Math.floor(Math.min(...powers));
   const high = Math.max(Math.ceil(Math.max(...powers)), low + 1);

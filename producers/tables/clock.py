@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from koopstream.learning.arrays import Array, Mask
+from koopstream.learning.arrays import LARGEST, Array, Mask
 from koopstream.learning.timing import estimate_dt, follows, irregular
 from producers.tables.names import time_unit
 
@@ -25,13 +25,18 @@ class Clock:
     doubt: str = ""  # a warning about them
 
     def seconds(self, stamps: Array) -> Array:
-        return stamps[:, self.readings] * self.unit
+        return within_range(stamps[:, self.readings]) * self.unit
 
     def links(self, seconds: Array) -> Mask:
         """For each row but the first and each reading, whether it is one step after the row before."""
         if self.tick:
             return np.asarray(np.abs(np.diff(seconds, axis=0) - self.step) < 0.999 * self.tick)
         return np.array([follows(reading, None, self.step)[1:] for reading in seconds.T]).T
+
+
+def within_range(stamps: Array) -> Array:
+    """With NaN for the infinite, and for what is too large to reckon with."""
+    return np.where(np.abs(stamps) <= LARGEST, stamps, np.nan)
 
 
 def row_clock(dt: float | None) -> Clock:
@@ -41,7 +46,7 @@ def row_clock(dt: float | None) -> Clock:
 
 def find_clock(stamps: Array, name: str, unit_cell: str, dt: float | None) -> Clock:
     """The clock that explains the first stamps, given `--dt` or not. A ValueError completes a sentence about them."""
-    stamps = np.where(np.isfinite(stamps), stamps, np.nan)
+    stamps = within_range(stamps)
     dated = stamps.shape[1] > 1
     readings = _plausible(stamps, dt) if dated else [0]
     unit = 1.0 if dated else time_unit(name, unit_cell) or _unit_by_size(stamps[:, 0], name)

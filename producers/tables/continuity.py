@@ -74,7 +74,6 @@ class Continuity:
     def feed(self, rows: Rows) -> Block:
         """The usable rows among the next one or more."""
         seconds = self._clock.seconds(rows.stamps)
-        seconds[~np.isfinite(seconds)] = np.nan
         usable = self._usable(rows.values, seconds)
         now: _Marks = [seconds, rows.episodes, usable]
         before = self._last or [marks[:1] for marks in now]
@@ -112,15 +111,15 @@ class Continuity:
     def _times(self, seconds: Array, links: Mask) -> Array:
         if not self._clock.readings:
             return (self.tally.rows + np.arange(len(seconds), dtype=np.float64)) * (self._clock.dt or 1.0)
-        stamped = ~np.isnan(seconds).all(axis=1)
+        stamped = ~np.asarray(np.isnan(seconds).all(axis=1))
         if self._origin is None and stamped.any():
             self._origin = seconds[stamped.argmax()]
         elapsed = seconds - (0.0 if self._origin is None else self._origin)
         if elapsed.shape[1] == 1:
             return elapsed[:, 0]
         # A reading of the dates is ruled out for good once it fails where another does not.
-        fails: Mask = (np.isnan(seconds) & stamped[:, None]) | (~links & links.any(axis=1, keepdims=True))
-        out: Mask = np.asarray(np.logical_or.accumulate(fails) | self._ruled_out)
+        fails = (np.isnan(seconds) & stamped[:, None]) | (~links & links.any(axis=1, keepdims=True))
+        out = np.logical_or.accumulate(fails) | self._ruled_out
         self._ruled_out = out[-1]
         distance = np.where(out, 1e200, np.abs(elapsed))
         return np.asarray(elapsed[np.arange(len(elapsed)), np.nan_to_num(distance, nan=np.inf).argmin(axis=1)])

@@ -45,7 +45,7 @@ def kind_of(cell: str) -> Kind:
 
 def readings(cell: str) -> Readings:
     """Seconds since 1970, or since midnight. The ValueError completes a sentence about the cell."""
-    cell = cell.strip()
+    cell = " ".join(cell.split())
     if clock := _CLOCK.search(cell):
         day = f"{cell[: clock.start()].removesuffix('T')} {cell[clock.end() :]}".strip(" ,_-")
         seconds = _seconds(clock)

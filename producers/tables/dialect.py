@@ -82,7 +82,13 @@ def find_delimiter(lines: Sequence[str]) -> str:
         text = sum(len("".join(cell.split())) for cell in cells if kind_of(cell) is Kind.TEXT)
         return text + (0.5 if delimiter == "," and _one_column(filled, sample) else 0)
 
-    return min(("\t", ";", ",", "|", ONE_COLUMN, SPACES), key=leftover)
+    def sets_values_apart(delimiter: str) -> bool:
+        rows = [_split(_QUOTED.sub("1", line), delimiter) for line in sample]
+        return 2 * sum(len(cells) > 1 and any(kind_of(cell) in VALUES for cell in cells) for cells in rows) > len(rows)
+
+    best = min(("\t", ";", ",", "|", ONE_COLUMN, SPACES), key=leftover)
+    # Commas and spaces are common within text, and would cut numbers out of it. The other delimiters are not.
+    return next(filter(sets_values_apart, "\t;|"), best) if leftover(best) else best
 
 
 def _one_column(lines: Sequence[str], sample: Sequence[str]) -> bool:

@@ -13,6 +13,7 @@ from producers.tables.source import Kind
 
 _RUN = 3  # sound rows in a row show that the data has begun
 _RULER = re.compile(r"[-=:+|]*(?:----|===)[-=:+|]*")
+_DIGITS = re.compile(r"(?<![^\W\d])\d")  # other than in a name such as x1
 _SYMBOL = (
     r"(?:[pnuµμmcdhkMG]?(?:m|g|s|A|V|W|Wh|VA|(?i:var|hz|pa|bar|ohm)|N|Nm|J|K|L|l|Ω|T|S|F|H|mol|rad)|°\s?[CF]?|℃|%|C"
     r"|(?i:deg\s?[cf]?|degrees?|celsius|kelvin|secs?|seconds?|min|minutes?|h|hrs?|hours?|days?|rpm|psi[ag]?|pp[mb]|db"
@@ -97,12 +98,14 @@ def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -
         top -= 1
     # What lies between a header and the sound rows is data, however faulty: it must not pass for a preamble.
     if not top or not (rows[top - 1].width >= least or _is_units(rows[top - 1])):
-        top = next(at for at in range(top, first + 1) if sound(rows[at]) or _is_hole(rows[at], least))
+        top = next(at for at in range(top, first + 1) if sound(rows[at]) or _is_spoilt(rows[at], kinds, least))
     return rows[top + 1] if _is_numbered_header(rows[top:]) else rows[top]
 
 
-def _is_hole(row: Record, least: int) -> bool:
-    return len(row.cells) >= least and all(kind_of(cell) is not Kind.TEXT for cell in row.cells)
+def _is_spoilt(row: Record, kinds: Sequence[Kind], least: int) -> bool:
+    """Whether it is a data row with holes or mistyped numbers, and not a header such as time,400,410."""
+    cells = (cell for cell, kind in zip(row.cells, kinds, strict=False) if kind is not Kind.TEXT)
+    return len(row.cells) >= least and all(kind_of(cell) is Kind.EMPTY or _DIGITS.search(cell) for cell in cells)
 
 
 def _is_numbered_header(rows: Sequence[Record]) -> bool:

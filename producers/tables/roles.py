@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from koopstream.learning.arrays import Array
 from koopstream.learning.timing import estimate_dt, follows
 from producers.tables import names
+from producers.tables.clock import within_range
 from producers.tables.options import TableOptions
 from producers.tables.source import Columns, Kind, Selection, counted, listed, quoted
 
@@ -48,6 +49,11 @@ class Roles:
             raise ValueError(f"{self._label} has no column {quoted(column)}; its columns are {listed(self.names, 40)}")
         return alike[0]
 
+    def _values(self, at: int) -> Array:
+        """The first values of a column, without the missing ones."""
+        values = within_range(self._columns.head[:, at])
+        return np.asarray(values[~np.isnan(values)])
+
     def _episode(self, given: str | None) -> int | None:
         if given is not None:
             return self.position(given)
@@ -60,8 +66,8 @@ class Roles:
             return False
         if at and not (name and names.may_count_rows(name)):
             return False
-        values = self._columns.head[:, at]
-        return _steady_step(values) == 1 and bool(np.all(np.nan_to_num(values) % 1 == 0))
+        values = self._values(at)
+        return _steady_step(values) == 1 and bool(np.all(values % 1 == 0))
 
     def _time(self, given: str | None, free: Sequence[int]) -> tuple[int, ...]:
         kinds = self._columns.kinds
@@ -74,15 +80,14 @@ class Roles:
             if not merit:
                 return ()
             at = -at
-        whole_days = (at for at in free if kinds[at] is Kind.DATE and not np.any(self._columns.head[:, at] % 86400 > 0))
+        whole_days = (at for at in free if kinds[at] is Kind.DATE and not np.any(self._values(at) % 86400 > 0))
         day = next(whole_days, None)
         clock = next((at for at in free if kinds[at] is Kind.CLOCK), None)
         return (day, clock) if day is not None and clock is not None and at in (day, clock) else (at,)
 
     def _merit(self, at: int) -> float:
         """0 for a column that is not the time. Of those that may be, one that ticks with every row is the best."""
-        name, kind, values = self._columns.names[at], self._columns.kinds[at], self._columns.head[:, at]
-        values = values[np.isfinite(values)]
+        name, kind, values = self._columns.names[at], self._columns.kinds[at], self._values(at)
         if 2 * len(values) < len(self._columns.head) or (len(values) > 1 and not np.ptp(values)):
             return 0
         advancing = float(np.mean(np.diff(values) > 0)) if len(values) > 1 else 1.0
@@ -128,7 +133,7 @@ class Roles:
         """Why each column that is no channel is not."""
         columns, reasons = self._columns, dict.fromkeys(counters, "row numbers")
         finite = np.isfinite(columns.head)
-        filled = finite.any(axis=0)
+        filled = np.asarray(finite.any(axis=0))
         rows = counted(len(columns.head), "row")
         for at, kind in enumerate(columns.kinds):
             if kind is Kind.TEXT:
@@ -148,12 +153,11 @@ class Roles:
         """The channels that look like time stamps, in a table that seems to have none."""
         if self._asked or self.selection.time or len(self.names) > _MOST_SEARCHED:
             return []
-        return [self.names[at] for at in self.selection.channels if _steady_step(self._columns.head[:, at])]
+        return [self.names[at] for at in self.selection.channels if _steady_step(self._values(at))]
 
 
 def _steady_step(values: Array) -> float | None:
     """The step of values that rise as only a clock does: evenly but for rounding, missing rows and fresh starts."""
-    values = values[np.isfinite(values)]
     step = estimate_dt(values) if len(values) >= 4 and np.mean(values[1:] > values[:-1]) >= 0.6 else None
     if step is None:
         return None

@@ -59,6 +59,7 @@ def test_irregular_sampling_is_warned_of_and_slight_jitter_is_not(read):
         "%d.%m.%y %H:%M:%S,0",
         "%y-%m-%d %H:%M",
         "%d-%b-%Y %H:%M:%S",
+        "%d\u00a0%b\u00a0%Y\u00a0%H:%M",
         "%B %d, %Y %H:%M",
         "%a %b %d %H:%M:%S %Y",
         "%Y%m%d%H%M%S",

@@ -53,7 +53,7 @@ class Analyst:
         self._oscillations = OscillationWatch(damping)
         self._modes: list[modes.Mode] | None = None
         self._looked = 0  # the count of samples when the modes were last looked at
-        self._unseen = False  # whether a model has come since
+        self._used = 0  # and when the model came
 
     @property
     def samples(self) -> int:
@@ -73,7 +73,7 @@ class Analyst:
             self._forecasts = OpenForecasts(self.horizon, layout.outputs, self.memory)
             self._changes = ChangeWatch(model.outputs, layout.settings.delays)
             self._modes = None
-        self.model, self._unseen = model, True
+        self.model, self._used = model, self.samples
 
     def observe(self, values: ArrayLike, starts: ArrayLike | None = None, *, forecast: bool = True) -> list[Alarm]:
         """Take the next samples, (m, channels), and return the alarms that they raise.
@@ -173,6 +173,9 @@ class Analyst:
             self._forecasts.open(model, history, origins, self.relift)
             self._forecasts.score(history, scale, stride)
         ends = history.ends(delays + 1, since)
+        if model.layout.settings.forgetting < 1 or model.layout.settings.window:
+            # A model with a short memory is partly luck. Held for long, one unlucky one would look like a change.
+            ends = ends[ends < self._used + max(50, 2 * model.remembered)]
         # With fewer pairs than features a model's errors tell of its youth, not of the plant.
         if not len(ends) or model.pairs < min(model.layout.features, 200):
             return []
@@ -189,11 +192,11 @@ class Analyst:
         return scale[model.layout.outputs] if model.layout.inputs else scale
 
     def _look(self) -> list[Alarm]:
-        if self.model is None or not self._unseen:
+        if self.model is None or self._used < self._looked:
             return []
         # An eigen-solve grows with the cube of the size, and all else with its square.
         size = self.model.layout.state_features
         if self.samples - self._looked < max(25, min(size * size // 200, 2 * size)):
             return []
-        self._looked, self._unseen = self.samples, False
+        self._looked = self.samples
         return self._oscillations.step(self.samples - 1, self.model, self.modes(fresh=True))

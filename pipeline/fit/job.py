@@ -1,6 +1,5 @@
 """One `fit`, from its files to its model, test and picture."""
 
-import bisect
 import logging
 import tempfile
 import threading
@@ -9,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from koopstream.analysis.alarms import Alarm
 from koopstream.analysis.analyst import Analyst
 from koopstream.learning import archive
 from koopstream.learning.layout import Layout
@@ -20,6 +20,7 @@ from pipeline.fit.free_run import FreeRun
 from pipeline.fit.outcome import Outcome, TimedAlarm
 from pipeline.fit.replay import Replay, Rows
 from pipeline.fit.trace import Trace
+from producers.tables.formats import is_pipe
 from producers.tables.options import TableOptions
 from producers.tables.source import counted
 from producers.tables.table import Table, open_table
@@ -78,27 +79,28 @@ def _check(job: Job) -> None:
 
 
 def _learn(job: Job, stop: threading.Event | None) -> Outcome:
-    replay = None
-    # The files lie end to end on one time axis, for the plot. An alarm's time is within its own file.
-    firsts, offsets, count, clock = [], [], 0, 0.0
-    for path in job.paths:
-        with open_table(path, job.table, stop) as table:
-            if replay is None:
-                name, units, stream = table.name, table.units, _stream_for(table, job.settings)
-                trace = Trace(stream.layout) if job.plot else None
-                replay = Replay(stream, Analyst(job.horizon, job.relift, job.damping), trace)
-            firsts.append(count)
-            offsets.append(clock)
-            for rows in _rows(table, stream.layout.channels, stream.dt):
-                replay.feed(replace(rows, times=rows.times + offsets[-1]))
-                count, clock = count + len(rows), offsets[-1] + float(rows.times[-1]) + (stream.dt or 1.0)
+    replay, shelf = None, _Shelf()
+    try:
+        for path in job.paths:
+            with open_table(path, job.table, stop) as table:
+                if replay is None:
+                    name, units, stream = table.name, table.units, _stream_for(table, job.settings)
+                    trace = Trace(stream.layout) if job.plot else None
+                    replay = Replay(stream, Analyst(job.horizon, job.relift, job.damping), trace)
+                for rows in shelf.add(path, _rows(table, stream.layout.channels, stream.dt), stream.dt):
+                    replay.feed(rows)
+    except (ValueError, OSError):
+        # A file can be mended and read again, but what came through a pipe is gone.
+        if replay and job.out and any(is_pipe(Path(path)) for path in job.paths):
+            replay.finish()
+            if stream.pairs:
+                _save(stream, name, job.out.with_suffix(".partial.npz"))
+        raise
     assert replay is not None
     replay.finish()
-    _conclude(replay, name, job.out)
-    alarms = []
-    for alarm, time in replay.alarms:
-        index = bisect.bisect_right(firsts, alarm.sample) - 1
-        alarms.append(TimedAlarm(alarm, job.paths[index], time - offsets[index], time))
+    _review(replay)
+    if job.out:
+        _save(stream, name, job.out)
     analyst = replay.analyst
     assert analyst.model is not None
     return Outcome(
@@ -109,11 +111,30 @@ def _learn(job: Job, stop: threading.Event | None) -> Outcome:
         replay.refused,
         analyst.scores(),
         analyst.modes(fresh=True),
-        alarms,
+        [shelf.locate(alarm, time) for alarm, time in replay.alarms],
         analyst.advice(),
         stream.warnings(),
         trace,
     )
+
+
+class _Shelf:
+    """Lays files end to end on one time axis, for the plot, and finds an alarm's time within its own file again."""
+
+    def __init__(self) -> None:
+        self._files: list[tuple[int, str, float]] = []  # the number of its first row, its path, its start
+        self._rows, self._end = 0, 0.0
+
+    def add(self, path: str, blocks: Iterator[Rows], dt: float | None) -> Iterator[Rows]:
+        start = self._end
+        self._files.append((self._rows, path, start))
+        for rows in blocks:
+            self._rows, self._end = self._rows + len(rows), start + float(rows.times[-1]) + (dt or 1.0)
+            yield replace(rows, times=rows.times + start)
+
+    def locate(self, alarm: Alarm, time: float) -> TimedAlarm:
+        _, path, start = next(file for file in reversed(self._files) if file[0] <= alarm.sample)
+        return TimedAlarm(alarm, path, time - start, time)
 
 
 def _stream_for(table: Table, given: dict[str, Any]) -> Stream:
@@ -132,7 +153,8 @@ def _rows(table: Table, channels: tuple[str, ...], dt: float | None) -> Iterator
             yield Rows(block.values[:, order], block.starts, block.times)
 
 
-def _conclude(replay: Replay, name: str, out: Path | None) -> None:
+def _review(replay: Replay) -> None:
+    """Say what is wrong with what was learned."""
     stream = replay.stream
     if replay.refused:
         log.warning("refused %s with values too large to learn from", counted(replay.refused, "pair"))
@@ -149,11 +171,13 @@ def _conclude(replay: Replay, name: str, out: Path | None) -> None:
         )
     for warning in stream.warnings():
         log.warning("%s", warning)
-    if out:
-        record = stream.record()
-        record.facts["stream"] = name
-        archive.write(out, record)
-        log.info("saved the model to %s", out)
+
+
+def _save(stream: Stream, name: str, path: Path) -> None:
+    record = stream.record()
+    record.facts["stream"] = name
+    archive.write(path, record)
+    log.info("saved the model of %s to %s", counted(stream.pairs, "pair"), path)
 
 
 def _test(job: Job, path: str, model: Model) -> FreeRun:

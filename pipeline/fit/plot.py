@@ -176,16 +176,17 @@ def _eigenvalues(axes: "Axes", outcome: Outcome) -> None:
 def _amplitudes(axes: "Axes", outcome: Outcome) -> None:
     frequencies, amplitudes = np.array([(mode.frequency_hz, mode.amplitude) for mode in outcome.modes[::-1]]).T
     axes.vlines(frequencies, 0, amplitudes, color=_HELD, linewidth=0.8, zorder=1)
-    dots = axes.scatter(frequencies, amplitudes, s=24, clip_on=False, **_by_residual(outcome))
+    dots = axes.scatter(frequencies, amplitudes, s=24, **_by_residual(outcome))
     unit = "Hz" if outcome.model.dt else "cycles a step"
-    nyquist = 0.5 / (outcome.model.dt or 1.0)
+    # Fast sampling would crowd all that matters into a corner.
+    highest = 1.2 * frequencies[amplitudes >= 0.02 * amplitudes.max()].max() or 0.5 / (outcome.model.dt or 1.0)
     if mode := strongest_oscillation(outcome.modes):
         note = f"{mode.frequency_hz:.3g} {unit}, damping {mode.damping_ratio:z.1%}"
-        offset, side = (6, "left") if mode.frequency_hz < nyquist / 2 else (-6, "right")
+        offset, side = (6, "left") if mode.frequency_hz < highest / 2 else (-6, "right")
         where = mode.frequency_hz, mode.amplitude
         axes.annotate(note, where, (offset, 5), textcoords="offset points", ha=side, size=8, in_layout=False)
     axes.set(title="Modes", xlabel=f"frequency ({unit})", ylabel="amplitude (scaled)")
-    axes.set(xlim=(-0.03 * nyquist, 1.03 * nyquist), ylim=(0, 1.15 * amplitudes.max() or 1.0))
+    axes.set(xlim=(-0.03 * highest, 1.03 * highest), ylim=np.array([-0.03, 1.15]) * (amplitudes.max() or 1.0))
     axes.figure.colorbar(
         dots, ax=axes, label="residual: 0 fits recent samples, 1 does not", aspect=30, location="bottom"
     )

@@ -58,9 +58,14 @@ class Replay:
         self._scored = min((STRETCHES + 5) * stretch_length(analyst.horizon), self._most_rows)
         self._ending = min(max(4 * analyst.horizon, analyst.horizon + RECENT), self._scored)
         self._forecast_at = 0
+        self._arrived: list[Rows] = []  # joined to the held rows only when a step is due, as that copies them all
+        self._arrived_rows = 0
 
     def feed(self, rows: Rows) -> None:
-        self._held = Rows.joined([self._held, rows])
+        self._arrived.append(rows)
+        self._arrived_rows += len(rows)
+        if len(self._held) + self._arrived_rows >= self._scored + self._step():
+            self._gather()
         while len(self._held) >= self._scored + (step := self._step()):
             due = self.analyst.samples + step >= self._forecast_at
             self._take(step, forecast=due)
@@ -69,6 +74,7 @@ class Replay:
 
     def finish(self) -> None:
         """Take the rows that were held back, and leave the analyst with the final model."""
+        self._gather()
         while (spare := len(self._held) - self._ending) > 0:
             self._take(min(self._step(), self.analyst.horizon + RECENT, spare))
         if self._trace:
@@ -79,6 +85,9 @@ class Replay:
             self._take(min(self._step(), max(5, self._ending // 40)))
         if self.stream.pairs:
             self.analyst.use(self.stream.model())
+
+    def _gather(self) -> None:
+        self._held, self._arrived, self._arrived_rows = Rows.joined([self._held, *self._arrived]), [], 0
 
     def _step(self) -> int:
         done, layout = self.analyst.samples, self.stream.layout

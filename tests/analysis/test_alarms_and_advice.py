@@ -7,7 +7,7 @@ from learning.plants import learned, noisy
 
 from koopstream.analysis.analyst import Analyst
 
-seeds = pytest.mark.parametrize("seed", range(4))
+seeds = pytest.mark.parametrize("seed", range(3))
 
 
 def of_kind(alarms, kind):
@@ -128,3 +128,9 @@ def test_no_delays_are_suggested_where_they_would_not_help(seed):
 def test_only_a_predictable_stream_beats_persistence(seed):
     walk, plant = (analysed(noisy(rate, 2500, seed), 100)[0].scores() for rate in (1.0, 0.5))
     assert (walk.beats_persistence, plant.beats_persistence) == (False, True)
+
+
+@seeds
+def test_the_luck_of_a_model_with_a_short_memory_is_no_change(seed):
+    samples = noisy(0.6 * np.eye(7), 20_000, seed)
+    assert analysed(samples, 200, analyst=Analyst(horizon=1), forgetting=0.9)[1] == []

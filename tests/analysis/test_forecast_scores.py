@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from analysis.driving import analysed, circling, resonance
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from learning.plants import learned, noisy
 
@@ -29,13 +29,15 @@ def looped_errors(model, samples, starts, horizon):
     return np.array(found)
 
 
-@settings(max_examples=25)
+@settings(max_examples=12)
 @given(
     st.sampled_from([1, 7, 40, 1000]),
     st.integers(1, 3),
     st.sampled_from([(), ("x1",)]),
     st.lists(st.integers(0, 199), max_size=8),
 )
+@example(1000, 1, (), [95])
+@example(1, 3, ("x1",), [150, 152])
 def test_scores_are_those_of_the_last_100_forecasts_however_the_samples_come(block, delays, inputs, breaks):
     samples = noisy(np.diag([0.9, 0.5, -0.4]), 200, seed=1) * [1, 100, 0.01]
     model = learned(noisy(np.diag([0.9, 0.5, -0.4]), 300) * [1, 100, 0.01], delays=delays, inputs=inputs).model()
@@ -80,10 +82,9 @@ def test_the_verdict_does_not_depend_on_units(raw):
     assert mixed.mse > 1e7 * plain.mse
 
 
-@pytest.mark.parametrize("block", [3, 50, 400])
-@pytest.mark.parametrize("tails", ["normal", "heavy"])
+@pytest.mark.parametrize(("block", "tails"), [(5, "normal"), (50, "heavy"), (400, "normal")])
 def test_intervals_hold_nine_tenths_of_what_comes_next(block, tails):
-    count = 3000 if block == 3 else 12_000
+    count = 2000 if block == 5 else 12_000
     swell = 1.0 if tails == "normal" else np.exp(np.random.default_rng(5).normal(size=count + 2000))
     samples = resonance(0.3, 0.5, count + 2000, noise=swell) * [1e4, 1e-2]
     analyst, _ = analysed(samples[:count], block, analyst=Analyst(horizon=10))

@@ -1,6 +1,7 @@
 """`fit` and `show` as a user meets them: files, flags, reports, pictures and mistakes."""
 
 import json
+import subprocess
 import sys
 
 import numpy as np
@@ -125,6 +126,15 @@ def test_a_mistake_is_named_in_one_line(command, csv, monkeypatch, tmp_path, fla
     monkeypatch.chdir(tmp_path)
     result = command("fit", csv(circling(0.3, 50)), *flags, status=1)
     assert cause in result.stderr.splitlines()[-1] and not result.stdout
+
+
+def test_what_was_learned_from_a_pipe_survives_a_bad_line(csv, tmp_path):
+    text = csv(circling(0.3, 3000)).read_text() + "1,12..5\n"
+    arguments = [sys.executable, "-P", "-m", "pipeline", "fit", "-", "--horizon", "1", "--out", tmp_path / "model.npz"]
+    result = subprocess.run(arguments, input=text, capture_output=True, text=True)
+    assert result.returncode == 1 and "line 3002" in result.stderr.replace(",", "")
+    assert Model.load(tmp_path / "model.partial.npz").pairs == 2999
+    assert not (tmp_path / "model.npz").exists()
 
 
 def test_the_damping_flag_takes_a_ratio_or_a_percentage(command, fit, csv):

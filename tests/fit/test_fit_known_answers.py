@@ -34,12 +34,13 @@ def test_the_toledo_oscillation_has_its_published_frequency(fit, measured):
     assert strongest_above(report, 0.05)["frequency_hz"] == pytest.approx(0.22, abs=0.01)
 
 
-@pytest.mark.parametrize("rows", ["105712:127400", "100:40575"])
-def test_the_silverbox_runs_freely_within_half_a_millivolt(fit, measured, rows):
+def test_the_silverbox_runs_freely_within_half_a_millivolt_on_both_test_ranges(fit, measured, tmp_path):
+    path, out = measured / "SNLS80mV.csv", tmp_path / "model.npz"
     model = "--inputs", "V1", "--delays", 3, "--dictionary", "poly:3"
-    # The horizon of the running scores has no bearing on the free run, and a short one saves time.
-    report = fit(measured / "SNLS80mV.csv", "--rows", "40650:105712", *model, "--test-rows", rows, "--horizon", 1)
-    assert report["test_rmse"] < 0.5e-3
+    assert fit(path, "--rows", "40650:105712", *model, "--test-rows", "105712:127400", "--out", out)["test_rmse"] < 5e-4
+    arrow = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1), max_rows=40575)[100:]
+    forecast = Model.load(out).forecast(arrow[:3], len(arrow) - 3, inputs=arrow[3:, :1])
+    assert np.sqrt(np.mean((forecast.values - arrow[3:, 1:]) ** 2)) < 5e-4
 
 
 def test_the_tanks_run_freely_as_a_batch_solve_does(fit, measured):

@@ -123,10 +123,10 @@ class Feed:
             if 4 * account.owed >= self._credit:
                 link.send(codec.encode("credit", bytes=account.owed))
                 account.owed = 0
-            if link in self._awaited and link.ponged >= self._awaited[link]:
-                del self._awaited[link]
-            elif (exhausted or slept) and link not in self._awaited:
+            if slept or (exhausted and link not in self._awaited):
                 self._awaited[link] = link.ping()
+            elif link in self._awaited and link.ponged >= self._awaited[link]:
+                del self._awaited[link]
         if self._reports:
             self._send_reports()
 

@@ -1,5 +1,6 @@
 """A client's socket to one learner, and whether that learner is there."""
 
+import itertools
 import struct
 import time
 from typing import Any
@@ -19,6 +20,7 @@ _PING_EVERY = 1.0  # seconds
 _SILENCE = 5.0  # after which the connection is taken for dead, and dialled again
 _DRAIN = 2000  # frames at a time
 _MOST_HANG_UPS = 10
+_DIALS = itertools.count()  # a closed monitor keeps its address for a moment, so none is used twice
 _NOBLOCK, _EVENTS, _READABLE = int(zmq.NOBLOCK), int(zmq.EVENTS), int(zmq.POLLIN)
 _WATCHED = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -38,7 +40,7 @@ class Link:
         self.up = False
         self.pong: Message = {}  # the newest
         self.pinged = self.ponged = 0  # the numbers of the last ping, and of the last that was answered
-        self._greeted = 0  # the last ping sent before the newest `up`
+        self._greeted = 0  # the last ping sent before the newest `up` or `down`
         self._ever_up, self._hang_ups = False, 0
         self._next_ping = 0.0
         self._asked: float | None = None  # when the oldest unanswered ping went out
@@ -46,14 +48,15 @@ class Link:
 
     def _dial(self) -> None:
         socket = self._context.socket(zmq.DEALER)
-        # The protocol's windows bound these queues in bytes. IMMEDIATE keeps old messages off a new connection.
-        socket.linger, socket.sndhwm, socket.rcvhwm, socket.immediate = 0, 0, 0, 1
+        # The protocol's windows bound these queues in bytes. Old messages do no harm on a new connection, whereas
+        # IMMEDIATE would discard what is unread when the learner hangs up: its final K and last acknowledgements.
+        socket.linger, socket.sndhwm, socket.rcvhwm = 0, 0, 0
         socket.ipv6 = "[" in self.address
         if self._curve:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._curve
         self._socket, self._monitor = socket, None
         if not self.address.startswith("inproc"):
-            self._monitor = socket.get_monitor_socket(_WATCHED, f"inproc://koopstream.{id(self)}.{self.pinged}")
+            self._monitor = socket.get_monitor_socket(_WATCHED, f"inproc://koopstream.{next(_DIALS)}")
         try:
             socket.connect(self.address)
         except zmq.ZMQError as error:
@@ -91,7 +94,7 @@ class Link:
                 message = codec.decode(frame)
                 if message["type"] == "pong":
                     self._take_pong(message, messages)
-                else:
+                elif message["type"] not in ("up", "down"):  # those are ours to say
                     message["size"] = len(frame)
                     messages.append(message)
             except BadMessage as error:
@@ -102,6 +105,7 @@ class Link:
             self._lose(messages)
             self._hang_up()
             self._dial()
+            self._asked, self._next_ping = None, 0.0
         if now >= self._next_ping:
             self.ping()
         return messages
@@ -116,7 +120,7 @@ class Link:
             "trouble": codec.typed(pong, "trouble", str, "")[:500],
             **{name: codec.count(pong, name) for name in ("max_bytes", "refused")},
         }
-        if not self.up or (not known and number > self._greeted):
+        if not (self.up and known) and number > self._greeted:
             self.up, self._ever_up, self._greeted = True, True, self.pinged
             messages.append({"type": "up"})
         self.ponged = number
@@ -144,7 +148,7 @@ class Link:
     def _lose(self, messages: list[Message]) -> None:
         if self.up:
             messages.append({"type": "down"})
-        self.up, self._asked, self._next_ping = False, None, 0.0
+            self.up, self._asked, self._next_ping, self._greeted = False, None, 0.0, self.pinged
 
     def descriptors(self) -> list[int] | None:
         """What to wait on for news, or None if there is news already. ZeroMQ signals only changes."""

@@ -55,6 +55,8 @@ class Publisher:
     ) -> None:
         if replay and (producer_id is None or drop):
             raise ValueError("replay needs a producer_id, and cannot go with drop")
+        if isinstance(address, Connection) and (keys is not None or context is not None):
+            raise ValueError("keys and context belong to the Connection, not to its publishers")
         self.stream = checked_name(stream, "the stream's name")
         self._opening: Message = {
             "stream": stream,

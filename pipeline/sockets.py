@@ -72,6 +72,8 @@ class Guard:
 
     def close(self) -> None:
         for socket in self._sockets:
+            if (address := socket.get_string(zmq.LAST_ENDPOINT)).startswith("inproc"):
+                socket.unbind(address)  # closing frees it only later, when the next learner may have tried to bind
             socket.close()
         if self._authenticator is not None:
             self._authenticator.stop()
@@ -160,14 +162,21 @@ class Mirror:
                 found.add(event[1:])
             elif event[:1] == b"\0":
                 self._prefixes.discard(event[1:])
+        if found and self._largest:  # a new connection starts with the limit that the socket had when it was bound
+            self._limit_queues()
         return found
+
+    def _limit_queues(self) -> None:
+        """ZeroMQ's limit counts messages, and we mean bytes."""
+        self.socket.sndhwm = max(2, _MIRROR_BYTES // self._largest)
 
     def wants(self, stream: str) -> bool:
         topic = self.topic(stream)
         return bool(self._prefixes) and any(topic[:length] in self._prefixes for length in range(len(topic) + 1))
 
     def send(self, stream: str, frame: bytes) -> None:
-        if len(frame) > self._largest:  # the queue's limit counts messages, and we mean bytes
-            self._largest, self.socket.sndhwm = len(frame), max(2, _MIRROR_BYTES // len(frame))
+        if len(frame) > self._largest:
+            self._largest = len(frame)
+            self._limit_queues()
         self.socket.send(self.topic(stream), _MORE_NOBLOCK)
         self.socket.send(frame, _NOBLOCK)

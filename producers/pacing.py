@@ -27,7 +27,7 @@ class Pace:
                 if late < 0:
                     self._stop.wait(min(-late, 3600.0))
                     continue
-                count = min(count, 1 + int(late * self._rate))
+                count = int(min(count, 1 + late * self._rate))
             piece, block = block[:count], block[count:]
             self._rows += len(piece)
             yield piece, time.time() - late

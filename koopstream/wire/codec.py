@@ -132,6 +132,8 @@ def names(message: Message, field: str, least: int = 1) -> list[str]:
 def checked_name(value: Any, what: str, error: type[ValueError] = ValueError, least: int = 1) -> str:
     if not isinstance(value, str) or not least <= len(value) <= LONGEST_NAME:
         raise error(f"{what} must be text of {least} to {LONGEST_NAME} characters, not {brief(value)}")
+    if not value.isascii() and any("\ud800" <= each <= "\udfff" for each in value):  # as in an undecodable file name
+        raise error(f"{what} must be valid Unicode, not {brief(value)}")
     return value
 
 

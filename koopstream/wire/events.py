@@ -101,11 +101,14 @@ class EventReader:
 
 def _status(stream: str, message: Message) -> Status:
     counts = ("epoch", "pairs", "refused", "dropped", "lost", "producers", "channels", "features", "warmup")
-    latency = codec.typed(message, "latency_ms", dict, {})
+    latency, dt = codec.typed(message, "latency_ms", dict, {}), codec.number(message, "dt")
+    if dt is not None and dt <= 0:
+        raise BadMessage(f"its dt must be positive, not {dt}")
     fields: dict[str, Any] = {
         **{name: codec.count(message, name) for name in counts},
         **{name: codec.typed(message, name, bool) for name in ("ended", "provisional")},
-        **{name: codec.number(message, name) for name in ("dt", "checkpoint_age")},
+        "dt": dt,
+        "checkpoint_age": codec.number(message, "checkpoint_age"),
         "idle": codec.number(message, "idle") or 0.0,
         "units": codec.names(message, "units", least=0) or None,
         "latency_ms": {key: codec.number(latency, key) or 0.0 for key in ("p50", "p99", "max")} if latency else None,

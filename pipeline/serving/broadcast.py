@@ -30,7 +30,7 @@ class Broadcast:
         self._reports: dict[Key, bytes] = {}
         self._report_bytes = 0
         self._alarms: dict[Key, bytes] = {}
-        self._made: dict[Key, bytes | None] = {}  # within one flush, subscribers share a frame
+        self._made: dict[Key, bytes | None] = {}  # subscribers share a frame, until more may have been learned
 
     def subscribe(self, peer: bytes, message: Message) -> None:
         topics, streams = frozenset(codec.names(message, "topics")), frozenset(codec.names(message, "streams"))
@@ -87,6 +87,7 @@ class Broadcast:
 
     def publish(self, now: float, keeping_up: bool) -> None:
         """Let out every changed model or, under a backlog, those whose interval has passed."""
+        self._made.clear()
         for live in [each for each in self._unpublished if keeping_up or now >= self._next_model.get(each, 0.0)]:
             del self._unpublished[live]
             self._next_model[live] = now + self.interval
@@ -96,11 +97,11 @@ class Broadcast:
 
     def greet_mirror(self) -> None:
         """Give new SUB sockets the current models."""
+        self._made.clear()
         for prefix in self._mirror.newcomers() if self._mirror else ():
             for name in self._streams:
                 if Mirror.topic(name).startswith(prefix):
                     self._mirror_model(name)
-        self._made.clear()
 
     def _mirror_model(self, name: str) -> None:
         if self._mirror and (frame := self._frame(("model", name, ""))):

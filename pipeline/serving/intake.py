@@ -154,7 +154,7 @@ class Intake:
                     self._forward(live, source, batch)
         except (ValueError, MemoryError) as error:  # one stream's trouble must not stop the others
             source.pairing.interrupt()
-            self._refuse_rows(live, source, rows, f"{rows} before row {inbox.learned}: {error or 'out of memory'}")
+            self._refuse_rows(live, source, rows, f"{rows} before row {inbox.learned}: {str(error) or 'out of memory'}")
         if live.counter != counter:
             self._broadcast.model_changed(live)
         self.changed[live] = self._owed_acks[source] = None

@@ -17,6 +17,7 @@ class Stamps:
         self.held = np.empty((0, channels + 2))  # a sample's stamp, whether it starts an episode, and its values
         self.last: float | None = None
         self._recent = np.empty(0)
+        self._undated = 0  # samples whose stamps gave no dt
         self._next_estimate = _REMEMBERED + 1  # dt is refined only where it was estimated here
 
     def mark(self, stream: Stream, samples: Array, starts: Mask, times: Array) -> tuple[Array, Mask]:
@@ -35,6 +36,7 @@ class Stamps:
 
     def _gaps(self, stream: Stream, times: Array) -> Mask:
         if stream.dt is None or not len(times):
+            self._undated += len(times)
             return np.ones(len(times), dtype=bool)
         gaps = ~timing.follows(times, self.last, stream.dt)
         self.last, self._recent = float(times[-1]), np.concatenate([self._recent, times])[-_REMEMBERED:].copy()
@@ -44,7 +46,9 @@ class Stamps:
         return gaps
 
     def warnings(self, dt: float | None) -> list[str]:
-        if dt is None or len(self._recent) < _ENOUGH:
+        if dt is None:
+            return ["the time stamps do not advance, so no pairs form"] * (self._undated > 1)
+        if len(self._recent) < _ENOUGH:
             return []
         if timing.follows(self._recent, None, dt).mean() < 0.1:
             return ["hardly any time stamps are one dt apart, so hardly any pairs form: stamps and dt are in seconds"]

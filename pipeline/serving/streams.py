@@ -19,6 +19,7 @@ from pipeline.serving.source import Source
 log = logging.getLogger(__name__)
 
 _STREAM_BYTES = 32 << 10  # what a stream takes besides its arrays
+_MORE_FEATURES = "; or raise learn --max-features"
 
 
 class Streams:
@@ -44,7 +45,7 @@ class Streams:
             name = only if only is not None else record.facts.get("stream")
             live = Live.from_record(name or "", record, self._epoch)
         self._check_settings(live, self._options.overrides(live.name), f"{path} was made with those")
-        self._check_size(live.stream.layout)
+        live.stream.layout.check_features(self._limits.features, _MORE_FEATURES)
         if only is None:
             self._seed = record, live.stream.layout
         if name is None or not is_ours(codec.checked_name(name, "the stream's name")):
@@ -52,6 +53,7 @@ class Streams:
         if name in self.by_name:
             log.info("%r goes on from its checkpoint, not from %s", name, path)
             return []
+        self._check_size(live.stream.layout)
         return [self._add(live, seeded=True)]
 
     def open(self, message: Message) -> Live:
@@ -107,7 +109,7 @@ class Streams:
 
     def _check_size(self, layout: Layout) -> None:
         limits = self._limits
-        layout.check_features(limits.features, "; or raise learn --max-features")
+        layout.check_features(limits.features, _MORE_FEATURES)
         if len(self.by_name) >= limits.streams:
             raise ValueError(f"the learner is at its limit of {limits.streams:,} streams (learn --max-streams)")
         if 16 * len(layout.channels) + 1024 > limits.message_bytes:
@@ -143,10 +145,10 @@ class Streams:
         name = instance if producer is None else producer
         source = live.sources.pop(name, None)
         if source is None and len(live.sources) >= self._limits.producers:
-            idle = next((each for each in live.sources.values() if not each.named and not busy(each)), None)
-            if idle is None:
+            idle = [each for each in live.sources.values() if not each.named and not busy(each)]
+            if not idle:
                 raise ValueError(f"it is at its limit of {self._limits.producers:,} producers (learn --max-producers)")
-            del live.sources[idle.name]
+            del live.sources[next((each for each in idle if each.ended), idle[0]).name]  # the others may come back
         live.sources[name] = source or Source(name, producer is not None, live.stream)
         return live.sources[name]
 

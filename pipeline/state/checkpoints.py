@@ -68,7 +68,7 @@ class Checkpoints:
             try:
                 records[live.name] = live.record()
             except (ValueError, MemoryError) as error:
-                self._fail(streams, f"{live.name!r} cannot be saved: {error or 'out of memory'}", now)
+                self._fail(streams, f"{live.name!r} cannot be saved: {str(error) or 'out of memory'}", now)
                 return
             size += sum(array.nbytes for array in records[live.name].arrays.values())
         marks = [

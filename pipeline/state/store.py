@@ -35,6 +35,7 @@ class Store:
 
     def load(self) -> Iterator[Live]:
         """This shard's streams, each from its newest sound checkpoint."""
+        self._sync_folder()  # a killed learner's last rename is about to count as durable
         for name in os.listdir(self.folder):
             match = _FILE.fullmatch(name)
             if match and int(match["crc"], 16) % self._lease.shards == self._lease.shard:

@@ -93,7 +93,8 @@ class Publisher:
         if self._channel is None:
             raise ValueError("the position is known only once the channels are: give channels=")
         outbox = self._channel.outbox
-        self._wait(outbox, lambda: outbox.start is not None, "open the stream", self._deadline())
+        if outbox.start is None:
+            self._wait(outbox, lambda: outbox.start is not None, "open the stream", self._deadline())
         return outbox.start or 0
 
     @property

@@ -63,7 +63,10 @@ def with_config(path: Path | None, settings: dict[str, Any], limits: dict[str, i
         for name, table in streams.items():
             if not isinstance(table, dict):
                 raise ValueError(f"streams.{name} must be a table of model settings")
-            Settings.from_map(overridden(config, table))
+            try:
+                Settings.from_map(overridden(config, table))
+            except ValueError as error:
+                raise ValueError(f"streams.{name}: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return {
@@ -75,4 +78,8 @@ def with_config(path: Path | None, settings: dict[str, Any], limits: dict[str, i
 
 def _text(content: bytes) -> str:
     """TOML is UTF-8, but Windows editors add a byte-order mark or save as UTF-16."""
-    return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    try:
+        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is in an unknown encoding: save it as UTF-8") from None

@@ -22,6 +22,7 @@ Socket = zmq.Socket[bytes]
 _NOBLOCK, _MORE_NOBLOCK, _RCVMORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), zmq.RCVMORE
 _LINGER = 1000  # milliseconds for the last frames to leave
 _MIRROR_BYTES = 64 << 20
+_DOMAIN = "koopstream"  # pyzmq finds a callback only under the exact domain, not under "*"
 
 
 class Guard:
@@ -37,7 +38,7 @@ class Guard:
         self._authenticator: ThreadAuthenticator | None = None
         if self._pair:  # before any bind: CURVE by itself lets in anyone who knows our public key
             self._authenticator = ThreadAuthenticator(self._context)
-            self._authenticator.configure_curve_callback("*", self)
+            self._authenticator.configure_curve_callback(_DOMAIN, self)
             self._authenticator.start()
 
     def callback(self, _domain: str, key: bytes) -> bool:
@@ -57,7 +58,7 @@ class Guard:
         for name, value in {"linger": _LINGER, "ipv6": "[" in address, "tcp_keepalive": 1, **settings}.items():
             setattr(socket, name, value)
         if self._pair:
-            socket.curve_secretkey, socket.curve_server, socket.zap_domain = self._pair[1], True, b"koopstream"
+            socket.curve_secretkey, socket.curve_server, socket.zap_domain = self._pair[1], True, _DOMAIN.encode()
             with contextlib.suppress(zmq.ZMQError):  # only builds with the draft interface have it
                 socket.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
         try:

@@ -1,0 +1,1 @@
+from delivery_fixtures import commands, ipc, site  # noqa: F401

@@ -28,6 +28,10 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
 
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_SETTINGS))
+        # The client logs a traceback when it loses its scheduler. The caller gets an error, and says so in one line.
+        chatter = logging.getLogger("distributed.client")
+        stack.callback(chatter.setLevel, chatter.level)
+        chatter.setLevel(logging.CRITICAL)
         target = scheduler
         if scheduler is None:
             cluster = distributed.LocalCluster(

@@ -35,7 +35,7 @@ from producers.tables.continuity import Tally
 from producers.tables.formats import is_pipe
 from producers.tables.options import TableOptions
 from producers.tables.progress import progress_bar
-from producers.tables.source import Note, counted
+from producers.tables.source import Note, Part, counted
 from producers.tables.table import Table, log_notes
 
 log = logging.getLogger(__name__)
@@ -104,8 +104,18 @@ class Coordinator:
                 reading = Reading(table.clock, table.order_for(self.stream.layout.channels, self.stream.dt))
                 file = _File(table.label, table.notes(), Seam(reading))
                 for part, done in table.parts(self._size):
-                    yield _Task(PartChunk(part, reading), file, (before + done * size) / total)
+                    for piece in self._sparing_the_warm_up(part):
+                        yield _Task(PartChunk(piece, reading), file, (before + done * size) / total)
             before += size
+
+    def _sparing_the_warm_up(self, part: Part) -> Iterator[Part]:
+        """The part, in small pieces while the warm-up lasts: no worker can start before it is over."""
+        step = self.stream.layout.warmup + self.stream.layout.span[0]
+        while self.stream.lifting is None and len(rows := part.read()):
+            yield rows.cut(0, step)
+            part = rows.cut(step, len(rows))
+        if self.stream.lifting is not None:
+            yield part
 
     def _warm_up(self, task: _Task) -> None:
         """The stream itself learns the first chunks, and so fixes scaling, dictionary and δ exactly as in `fit`."""

@@ -7,10 +7,10 @@ import signal
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from typing import Any, Protocol, TypeVar
 
 from koopstream.cli.process import use_one_blas_thread
@@ -53,6 +53,7 @@ class _Cluster:
 
     def start(self, work: Callable[[], Result]) -> Callable[[], Result]:
         from distributed import KilledWorker
+        from distributed.comm.core import CommClosedError
 
         if self._client.status != "running":
             raise ConnectionError("the Dask scheduler has gone")
@@ -63,8 +64,10 @@ class _Cluster:
                 return future.result()
             except KilledWorker:
                 raise ChildProcessError(_KEEP_DYING) from None
-            except CancelledError:
+            except (CancelledError, CommClosedError):
                 raise ConnectionError("the Dask scheduler has gone, or has cancelled the work") from None
+            except FileNotFoundError as error:
+                raise ValueError(f"a worker cannot see {error.filename}: all need the files at that path") from None
             except ImportError as error:
                 raise ValueError(f"a worker lacks something that is installed here: {error}") from None
 
@@ -72,57 +75,78 @@ class _Cluster:
 
 
 class _Processes:
+    """A thread for each process, and a pipe to it.
+
+    ProcessPoolExecutor will not do: one death breaks it, and a death in the middle of a result hangs it.
+    """
+
     def __init__(self, count: int) -> None:
         self.count = count
-        # The workers end when this pipe does: on `close`, and also if this process is killed.
-        self._lifeline, self._held = multiprocessing.Pipe(duplex=False)
-        self._pool = self._new_pool()
-        self._unfinished: dict[Callable[[], Any], Future[Any]] = {}
+        self._threads = ThreadPoolExecutor(count, "back-fill")
+        self._workers: dict[int, tuple[BaseProcess, Connection]] = {}  # by the thread that talks to it
+        self._starting = threading.Lock()
+        self._closed = False
 
     def start(self, work: Callable[[], Result]) -> Callable[[], Result]:
-        def wait() -> Any:
-            for _ in range(_ATTEMPTS):
-                with suppress(BrokenProcessPool):
-                    self._unfinished[work].result()
-                    return self._unfinished.pop(work).result()
-                self._recover()
-            raise ChildProcessError(_KEEP_DYING)
-
-        self._submit(work)
-        return wait
+        return self._threads.submit(self._do, work).result
 
     def close(self) -> None:
-        self._held.close()
-        self._pool.shutdown(cancel_futures=True)
-        self._lifeline.close()
+        with self._starting:
+            self._closed = True
+        for process, _ in self._workers.values():
+            process.kill()
+        self._threads.shutdown(cancel_futures=True)
+        for process, pipe in self._workers.values():
+            process.join()
+            pipe.close()
 
-    def _new_pool(self) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(self.count, multiprocessing.get_context("spawn"), _prepare, (self._lifeline,))
+    def _do(self, work: Callable[[], Any]) -> Any:
+        for _ in range(_ATTEMPTS):
+            process, pipe = self._worker()
+            try:
+                pipe.send(work)
+                result, error = pipe.recv()
+            except (EOFError, OSError):
+                pipe.close()
+                process.join()
+                if not self._closed:
+                    log.warning("a worker has died; its work is being done again")
+                continue
+            if error is not None:
+                raise error
+            return result
+        raise ChildProcessError(_KEEP_DYING)
 
-    def _submit(self, work: Callable[[], Any]) -> None:
-        try:
-            self._unfinished[work] = self._pool.submit(work)
-        except BrokenProcessPool as error:  # for whoever waits on it to find
-            self._unfinished[work] = Future()
-            self._unfinished[work].set_exception(error)
-
-    def _recover(self) -> None:
-        """One death breaks the whole pool."""
-        log.warning("a worker has died; its work is being done again")
-        self._pool.shutdown()
-        self._pool = self._new_pool()
-        for work, future in list(self._unfinished.items()):
-            if not future.done() or isinstance(future.exception(), BrokenProcessPool):
-                self._submit(work)
+    def _worker(self) -> tuple[BaseProcess, Connection]:
+        """This thread's own, started if it has none that answers."""
+        thread = threading.get_ident()
+        with self._starting:
+            if self._closed:
+                raise CancelledError
+            if thread not in self._workers or self._workers[thread][1].closed:
+                ours, theirs = multiprocessing.Pipe()
+                with theirs:  # once only the worker holds this end, its death reads as the end of the pipe
+                    process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs,))
+                    process.start()
+                self._workers[thread] = process, ours
+            return self._workers[thread]
 
 
-def _prepare(lifeline: Connection) -> None:
+def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     use_one_blas_thread()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            work = pipe.recv()
+            try:
+                answer = work(), None
+            except Exception as error:  # raised again in the parent
+                answer = None, error
+            pipe.send(answer)
 
-    def watch() -> None:
-        with suppress(EOFError, OSError):
-            lifeline.recv_bytes()
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
         os._exit(0)
-
-    threading.Thread(target=watch, daemon=True).start()

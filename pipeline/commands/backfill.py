@@ -1,5 +1,6 @@
 """`koopstream backfill`."""
 
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,9 @@ def backfill(paths: tuple[Path, ...], table: TableOptions, as_json: bool, **opti
     from koopstream.text import json_line, printable
     from pipeline.backfill import job
 
+    # As Ctrl-C does, so that the workers are ended and the terminal gets its cursor back.
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
     facts = job.run(paths, table, **options)
     summary = "{pairs:,} pairs learned, with {features:,} features; saved to {out}".format(**facts)
     click.echo(json_line(facts) if as_json else printable(summary))

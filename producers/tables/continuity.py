@@ -50,7 +50,7 @@ class Tally:
         found = []
         # Where all channels fail together, none of them is to blame.
         shared = min(self.missing.values()) if len(self.missing) == len(channels) else 0
-        sparse = [channels[at] for at, count in self.missing.most_common() if count - shared > 0.1 * self.rows]
+        sparse = [channels[at] for at, count in self.missing.most_common() if count - shared > max(5, 0.1 * self.rows)]
         if sparse:
             found.append(
                 f"{max(self.missing.values()) / self.rows:.0%} of the rows are lost, with their pairs, to missing "

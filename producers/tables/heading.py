@@ -136,6 +136,8 @@ def _names_time(cells: Sequence[str]) -> bool:
 def _named(heading: Heading, above: Sequence[Record], delimiter: str, row_names: bool) -> Heading:
     """With the names and the units from the lines that stand right above the data."""
     block: list[Record] = []  # from the bottom up
+    if len(above) > 1 and above[-2].width >= heading.least > len(above[-1].cells) and _is_units(above[-1]):
+        above = [*above[:-1], above[-1]._replace(cells=_padded(above[-1].cells, heading.least))]
     for record in reversed(above):
         if not record.width and not block:
             continue

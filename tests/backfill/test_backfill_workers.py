@@ -94,11 +94,16 @@ def test_a_dask_worker_may_be_killed_midway(paths, cluster):
         survives(paths, workers, kill_one)
 
 
+def test_a_file_that_the_workers_cannot_see_is_named(cluster, tmp_path):
+    with open_workers(None, cluster.address) as workers, pytest.raises(ValueError, match=r"cannot see .*absent\.csv"):
+        workers.start(partial(open, str(tmp_path / "absent.csv")))()
+
+
 def test_a_local_worker_may_be_killed_midway(paths, caplog):
     others = set(multiprocessing.active_children())
 
     def kill_one():
-        (set(multiprocessing.active_children()) - others).pop().kill()
+        (set(multiprocessing.active_children()) - others).pop().kill()  # a result has come, so one is there
 
     with open_workers(2, None) as workers:
         survives(paths, workers, kill_one)

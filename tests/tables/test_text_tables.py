@@ -99,6 +99,7 @@ def test_a_missing_header_loses_no_row(read):
         ("time,flow,heat\n[s],[l/s],[-]\n", ("flow", "heat"), ("l/s", "")),
         ("time,flow,heat\nsec,gal/fortnight,furlong\n", ("flow", "heat"), ("gal/fortnight", "furlong")),
         ("TIMESTAMP,flow,heat\nTS,l/s,Deg C\n,Smp,Avg\n", ("flow", "heat"), ("l/s", "Deg C")),
+        ("time,flow,heat\ns,l/s\n", ("flow", "heat"), ("l/s", "")),
         ("time,flow,flow\n", ("flow", "flow#2"), None),
         (",north,south\ntime,flow,flow\n", ("north flow", "south flow"), None),
         ("time,400,410\n", ("400", "410"), None),

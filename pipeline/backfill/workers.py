@@ -140,7 +140,7 @@ def _serve(pipe: Connection) -> None:
         while True:
             work = pipe.recv()
             try:
-                answer = work(), None
+                answer: tuple[Any, Exception | None] = work(), None
             except Exception as error:  # raised again in the parent
                 answer = None, error
             pipe.send(answer)

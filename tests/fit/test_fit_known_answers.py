@@ -102,7 +102,7 @@ def test_a_spike_that_has_left_the_window_leaves_no_trace(fit, csv, tmp_path, sp
     assert report["modes"][0]["eigenvalue"] == pytest.approx(clean["modes"][0]["eigenvalue"], abs=1e-5)
 
 
-@pytest.mark.parametrize(("damping", "flags"), [(0.3, ()), (0.1, ("--delays", 2, "--forgetting", 0.99))])
+@pytest.mark.parametrize(("damping", "flags"), [(0.3, ()), (0.1, ("--forgetting", 0.99, "--horizon", 1))])
 def test_a_long_quiet_record_gives_at_most_one_false_alarm(fit, csv, damping, flags):
     assert len(fit(csv(resonance(damping, 0.5, 100_000)), *flags)["alarms"]) <= 1
 

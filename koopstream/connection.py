@@ -74,6 +74,16 @@ class Connection:
 
         return Publisher(self, stream, **options)
 
+    def flush(self) -> None:
+        """Flush every publisher. They all ask first, so that the learner can save their streams together."""
+        with self._lock:
+            publishers = list(self._publishers)
+            for channel in self._channels:
+                channel.outbox.hurry()
+                self._transmit(channel)
+        for publisher in publishers:
+            publisher.flush()
+
     def close(self) -> None:
         """End every stream, wait until all is acknowledged, and hang up."""
         self.__exit__(None)

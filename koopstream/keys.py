@@ -2,15 +2,16 @@
 
 import errno
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import zmq
-from zmq.auth.certs import load_certificate
 from zmq.utils import z85
 
 PathLike = str | os.PathLike[str]
 PUBLIC, SECRET = ".key", ".key_secret"
+_KEY = re.compile(rb'[\r\n][ \t]*(public|secret)-key *= *"(\S*)"')
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,13 @@ def key_pair(path: PathLike) -> tuple[bytes, bytes]:
 def _read(path: PathLike) -> tuple[bytes, bytes | None]:
     if not Path(path).is_file():
         raise FileNotFoundError(errno.ENOENT, "no such key file", str(path))
+    found = dict(_KEY.findall(Path(path).read_bytes().replace(b"\0", b"")))  # a Windows shell saves text as UTF-16
     try:
-        public, secret = load_certificate(os.fspath(path))
-        if any(key is not None and (len(key) != 40 or len(z85.decode(key)) != 32) for key in (public, secret)):
+        if any(len(key) != 40 or len(z85.decode(key)) != 32 for key in found.values()):
             raise ValueError
-    except OSError:
-        raise
+        return found[b"public"], found.get(b"secret")
     except Exception:  # Z85 reports a bad character in several ways
         raise ValueError(f"{path} is not a key file from koopstream keygen") from None
-    return public, secret
 
 
 def generate(folder: Path, name: str) -> tuple[Path, Path]:

@@ -1,6 +1,8 @@
 """A client's socket to one learner, and whether that learner is there."""
 
+import errno
 import itertools
+import math
 import struct
 import time
 from typing import Any
@@ -17,7 +19,8 @@ from koopstream.wire.codec import BadMessage, Message
 Context = zmq.Context[Any]
 
 _PING_EVERY = 1.0  # seconds
-_SILENCE = 5.0  # after which the connection is taken for dead, and dialled again
+_SILENCE = 5.0  # after which the learner is taken to be away
+_REDIAL = 30.0  # and the connection to be dead. Sooner, a large message on a slow line would never get through
 _DRAIN = 2000  # frames at a time
 _MOST_HANG_UPS = 10
 _DIALS = itertools.count()  # a closed monitor keeps its address for a moment, so none is used twice
@@ -47,7 +50,13 @@ class Link:
         self._dial()
 
     def _dial(self) -> None:
-        socket = self._context.socket(zmq.DEALER)
+        try:
+            self._connect(self._context.socket(zmq.DEALER))
+        except zmq.ZMQError as error:
+            advice = "; publishers can share a Connection" * (error.errno == errno.EMFILE)
+            raise ValueError(f"cannot connect to {self.address}: {zmq.strerror(error.errno or 0)}{advice}") from None
+
+    def _connect(self, socket: zmq.Socket[bytes]) -> None:
         # The protocol's windows bound these queues in bytes. Old messages do no harm on a new connection, whereas
         # IMMEDIATE would discard what is unread when the learner hangs up: its final K and last acknowledgements.
         socket.linger, socket.sndhwm, socket.rcvhwm = 0, 0, 0
@@ -55,16 +64,16 @@ class Link:
         if self._curve:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._curve
         self._socket, self._monitor = socket, None
-        if not self.address.startswith("inproc"):
-            self._monitor = socket.get_monitor_socket(_WATCHED, f"inproc://koopstream.{next(_DIALS)}")
         try:
+            if not self.address.startswith("inproc"):
+                self._monitor = socket.get_monitor_socket(_WATCHED, f"inproc://koopstream.{next(_DIALS)}")
             socket.connect(self.address)
-        except zmq.ZMQError as error:
-            self.close()
-            raise ValueError(f"cannot connect to {self.address}: {zmq.strerror(error.errno or 0)}") from None
+        except zmq.ZMQError:
+            self._hang_up()
+            raise
 
     def send(self, frame: bytes) -> bool:
-        """False if there is no connection. True promises nothing."""
+        """False if ZeroMQ has given the connection up for good, as it does over inproc. True promises nothing."""
         try:
             self._socket.send(frame, _NOBLOCK)
         except zmq.Again:
@@ -75,10 +84,9 @@ class Link:
         """Ask for a pong, which comes after the answers to all that was sent before. Returns its number."""
         now = time.monotonic()
         self.pinged += 1
-        sent = self.send(codec.encode("ping", number=self.pinged))
-        self._next_ping = now + (_PING_EVERY if sent else 0.1)
-        if not sent and self._monitor is None:
-            self._asked = now - _SILENCE  # an inproc connection never comes back by itself
+        self._next_ping = now + _PING_EVERY
+        if not self.send(codec.encode("ping", number=self.pinged)):
+            self._asked = -math.inf
         elif self._asked is None:
             self._asked = now
         return self.pinged
@@ -101,8 +109,10 @@ class Link:
                 self._notices.warn(f"ignored a message from {self.address}: {error}")
                 messages.append({"type": "unreadable", "size": len(frame)})
         self._watch(messages)
-        if self._asked is not None and now - self._asked >= _SILENCE:
+        silent = 0.0 if self._asked is None else now - self._asked
+        if silent >= _SILENCE:
             self._lose(messages)
+        if silent >= _REDIAL:
             self._hang_up()
             self._dial()
             self._asked, self._next_ping = None, 0.0

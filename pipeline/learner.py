@@ -81,7 +81,7 @@ class Learner:
             log.info("no --state-dir: the learner keeps nothing when it stops")
         for live in self._streams.load_seed(self._is_ours):
             if self._checkpoints:
-                self._checkpoints.hurry(live)
+                self._checkpoints.changed(live)
         self._broadcast = Broadcast(self._streams.by_name, options.publish_interval, self._mirror)
         self._desk = Desk(
             self._streams, self._broadcast, self._checkpoints, options.limits, self._is_ours, self._router.send

@@ -76,7 +76,7 @@ class Desk:
             if message.get("session") is None:
                 self._forget(peer)
             else:
-                self.intake.close(peer, codec.count(message, "session"))
+                self.intake.leave(peer, codec.count(message, "session"))
         else:
             raise BadMessage(f"its type, {codec.brief(kind)}, is unknown")
 

@@ -160,11 +160,11 @@ class Intake:
         self.changed[live] = self._owed_acks[source] = None
         if self._checkpoints is None:
             inbox.durable, source.end_is_durable = inbox.learned, source.ended
-        elif source.ended or inbox.durable < source.wanted <= inbox.learned:
+            return
+        self._checkpoints.changed(live)
+        if source.ended or inbox.durable < source.wanted <= inbox.learned:
             source.wanted = 0
             self._checkpoints.hurry(live)
-        else:
-            self._checkpoints.changed(live)
 
     def _forward(self, live: Live, source: Source, batch: Batch) -> None:
         source.forwarded += 1
@@ -204,6 +204,20 @@ class Intake:
     def refuse(self, peer: bytes, session: int | None, reason: str, final: bool) -> None:
         about = {} if session is None else {"session": session}
         self._send(peer, codec.encode("refused", reason=reason[:1000], final=final, **about))
+
+    def leave(self, peer: bytes, number: int) -> None:
+        """A producer without an id that has ended and says goodbye will not come back.
+
+        Only the last such is remembered, for the status; or a new publisher for each batch would bloat the checkpoints.
+        """
+        if (session := self._sessions.get(peer, {}).get(number)) is None:
+            return
+        self._close(session)
+        live, source, before = session.live, session.source, session.live.last_to_leave
+        if not source.named and source.end_is_durable:
+            if before is not None and before is not source and before.ended and not self._is_busy(before):
+                live.sources.pop(before.name, None)
+            live.last_to_leave = source
 
     def close(self, peer: bytes, number: int | None = None) -> None:
         """End one of a peer's sessions, or all. What they have delivered is still learned."""

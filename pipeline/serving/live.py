@@ -24,6 +24,7 @@ class Live:
         self.name, self.stream, self.epoch = name, stream, epoch
         self.units: list[str] | None = None
         self.sources: dict[str, Source] = {}
+        self.last_to_leave: Source | None = None
         self.connected = self.counter = self.refused = self.dropped = self.lost = 0
         self.due: float | None = None
         self.learned_at = time.monotonic()

@@ -41,7 +41,9 @@ class Checkpoints:
             self._changed[live] = time.monotonic()
 
     def hurry(self, live: Live) -> None:
-        self._hurried[live] = None
+        """A stream that is being written, and has not changed since, needs no second checkpoint."""
+        if live in self._changed:
+            self._hurried[live] = None
 
     def step(self, now: float) -> tuple[list[Live], list[Source]]:
         """Start what is due. Returns the streams and producers whose checkpoint has reached the disk."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from delivery import ANY_PORT, PATIENCE, RAW, assert_learned, current, noise, until
 
-from koopstream import Connection, Publisher, Refused, Subscriber
+from koopstream import Connection, Model, Publisher, Refused, Subscriber
 from pipeline import Learner, Limits
 
 ROWS = noise(60)
@@ -191,6 +191,22 @@ def test_one_connection_carries_many_streams_through_a_restart_within_its_hold(s
             for model in itertools.islice(site.subscriber(None), 150):
                 assert_learned(model, data.pop(model.stream))
     assert not data
+
+
+def test_flushing_a_connection_puts_every_stream_on_disk(site, tmp_path):
+    with site.learner(state_dir=tmp_path), Connection(site.address, context=site.context) as connection:
+        for name in "abc":
+            connection.publisher(name, settings=RAW, timeout=PATIENCE).send_samples(ROWS)
+        connection.flush()
+        for name in "abc":
+            assert_learned(Model.load(max(tmp_path.glob(f"{name}-*.npz"))), ROWS)
+
+
+def test_running_out_of_sockets_points_to_a_connection(site, ipc):
+    site.context.max_sockets, site.address = 8, ipc
+    with pytest.raises(ValueError, match="can share a Connection"):
+        for _ in range(8):
+            site.enter_context(site.publisher())
 
 
 def test_one_streams_refusal_does_not_cut_the_others_short(site):

@@ -37,6 +37,13 @@ def test_one_that_slept_until_the_learner_forgot_it_wakes_to_the_newest_model(si
         assert_learned(next(models), ROWS)
 
 
+def model_message():
+    bench = Bench()
+    bench.open()
+    bench.send(ROWS)
+    return bench.ask(frame("subscribe", topics=["model"]))[0]
+
+
 class Mock:
     """A ROUTER that answers by hand."""
 
@@ -55,10 +62,7 @@ class Mock:
 
 
 def test_bad_messages_are_passed_over_with_a_warning(site, caplog):
-    mock, bench = Mock(site), Bench()
-    bench.open()
-    bench.send(ROWS)
-    (model,) = bench.ask(frame("subscribe", topics=["model"]))
+    mock, model = Mock(site), model_message()
     peer, _ = until(mock.next_message)
     bad = [b"\xc1", frame("up"), frame("pong"), frame("news"), msgpack.packb(model | {"stream": "other", "K": None})]
     for content in (*bad, msgpack.packb(model)):
@@ -68,8 +72,19 @@ def test_bad_messages_are_passed_over_with_a_warning(site, caplog):
     assert "not one whole msgpack value" in caplog.text and "'K' must be a map" in caplog.text
 
 
-def test_a_connection_that_stays_silent_is_dialled_again(site, monkeypatch):
+def test_a_model_that_is_long_on_its_way_is_not_cut_off(site, monkeypatch):
+    mock = Mock(site)
+    peer, ping = until(mock.next_message)
+    mock.socket.send_multipart([peer, frame("pong", number=ping["number"], known=False, max_bytes=1, refused=0)])
+    until(lambda: mock.next_message() and mock.models._feed.connected)
     monkeypatch.setattr(link, "_SILENCE", 0.3)
+    until(lambda: mock.next_message() and not mock.models._feed.connected)
+    mock.socket.send_multipart([peer, msgpack.packb(model_message())])
+    assert_learned(next(mock.models), ROWS)
+
+
+def test_a_connection_that_stays_silent_is_dialled_again(site, monkeypatch):
+    monkeypatch.setattr(link, "_REDIAL", 0.3)
     mock = Mock(site)
     first, ping = until(mock.next_message)
     assert ping["type"] == "ping"

@@ -139,17 +139,26 @@ def test_a_full_disk_holds_producers_back_until_there_is_room(site, tmp_path, mo
     with site.learner(state_dir=tmp_path), site.publisher() as publisher:
         publisher.send_samples(ROWS[:100])
         publisher.flush()
-        before = {path: path.read_bytes() for path in checkpoints(tmp_path)}
         with monkeypatch.context() as disk:
             disk.setattr(os, "fsync", full)
             publisher.send_samples(ROWS[100:])
             until(lambda: f"{site.address} is holding producers back" in caplog.text)
             with pytest.raises(TimeoutError), site.publisher("other", timeout=0.3) as other:
                 other.send_samples(ROWS)
-            assert {path: path.read_bytes() for path in checkpoints(tmp_path)} == before
+            assert_learned(Model.load(checkpoints(tmp_path)[-1]), ROWS[:100])
         publisher.flush()
     assert "No space left" in caplog.text and not list(tmp_path.rglob("*.tmp"))
     assert_learned(Model.load(checkpoints(tmp_path)[-1]), ROWS)
+
+
+def test_a_new_publisher_for_each_batch_does_not_make_checkpoints_grow(site, tmp_path):
+    with site.learner(state_dir=tmp_path):
+        for batch in np.split(ROWS, 20):
+            site.publish(batch)
+        assert site.status().ended
+    newest = checkpoints(tmp_path)[-1]
+    assert_learned(Model.load(newest), *np.split(ROWS, 20))
+    assert len(archive.read(newest).facts["checkpoint"]["producers"]) <= 3
 
 
 def test_a_second_learner_on_the_folder_is_refused_and_the_first_goes_on(site, tmp_path):

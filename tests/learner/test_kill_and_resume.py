@@ -6,6 +6,7 @@ import numpy as np
 from delivery import ANY_PORT, PATIENCE, RAW, assert_learned, current, noise, write_csv
 
 from koopstream import Publisher, Subscriber
+from koopstream.wire.inbox import Inbox
 from pipeline import Learner
 
 ROWS = noise(6000)
@@ -46,18 +47,15 @@ def test_a_killed_produce_file_goes_on_a_finished_one_says_so_and_another_file_i
         assert_learned(current(learner.address), ROWS, -ROWS[:100], delays=3)
 
 
-def test_a_running_produce_file_rewinds_past_damaged_checkpoints(commands, ipc, tmp_path):
-    state, rows = tmp_path / "state", ROWS[:600]
-    with Learner(ipc, state_dir=state):
-        producer = commands(
-            "produce", "file", write_csv(tmp_path / "p.csv", rows), "--raw", "--rate=200", "--connect", ipc
-        )
-        current(ipc, pairs=10)
-        producer.process.send_signal(signal.SIGSTOP)
-    producer.process.send_signal(signal.SIGCONT)
-    producer.says("waiting for a learner")  # by now it has let go of the rows that were saved
+def test_a_running_produce_file_rewinds_past_damaged_checkpoints(commands, ipc, tmp_path, monkeypatch):
+    state = tmp_path / "state"
+    producer = commands("produce", "file", write_csv(tmp_path / "pump.csv", ROWS), "--raw", "--connect", ipc)
+    with monkeypatch.context() as deaf:
+        deaf.setattr(Inbox, "end", Inbox.reach)  # it saves and acknowledges every row, but the producer stays
+        with Learner(ipc, state_dir=state):
+            current(ipc, pairs=5999)
     for path in state.glob("*.npz"):
         path.write_bytes(path.read_bytes()[:-1])
     with Learner(ipc, state_dir=state):
         assert producer.ended() == 0 and "rewinding" in producer.log
-        assert_learned(current(ipc), rows)
+        assert_learned(current(ipc), ROWS)

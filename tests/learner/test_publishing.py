@@ -11,7 +11,7 @@ import zmq
 from delivery import ANY_PORT, PATIENCE, RAW, Bench, assert_learned, current, frame, noise, samples_frame, until
 from oracle import relative_error, ridge
 
-from koopstream import Model, Publisher
+from koopstream import Model, Publisher, subscriber
 from koopstream.wire.events import Alarm, Report, Samples
 from koopstream.wire.models import ModelWriter
 from koopstream.wire.subscription import MOST_CREDIT
@@ -102,16 +102,17 @@ def test_k_is_serialised_only_for_a_listener(site, monkeypatch):
         assert len(written) == 2
 
 
-def test_a_stalled_subscriber_holds_nobody_up_and_wakes_to_the_newest_model(site):
+def test_a_stalled_subscriber_holds_nobody_up_and_wakes_to_the_newest_model(site, monkeypatch):
+    monkeypatch.setattr(subscriber, "_CATCHING_UP", PATIENCE)
     rows = noise(1000, 60)
     with site.learner(publish_interval=0), site.publisher() as publisher:
-        stalled, lively = site.subscriber(), site.subscriber()
+        stalled, late = site.subscriber(), site.subscriber()
         publisher.send_samples(rows[:2])
         next(stalled)
         for row in rows[2:]:
             publisher.send_sample(row)
         publisher.flush()
-        assert_learned(next(lively), rows)
+        assert_learned(next(late), rows)
         assert_learned(next(stalled), rows)
 
 

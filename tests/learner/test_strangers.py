@@ -1,12 +1,14 @@
 """Keys, the allow-list, and addresses that other machines could reach."""
 
 import errno
+from pathlib import Path
 
 import msgpack
 import pytest
 import zmq
 from click.testing import CliRunner
 from delivery import ANY_PORT, PATIENCE, RAW, assert_learned, current, noise, until
+from zmq.auth.certs import create_certificates, load_certificate
 
 from koopstream import Keys, Publisher, Refused, keys
 from pipeline import Learner
@@ -74,8 +76,8 @@ def test_the_allow_list_guards_the_mirror_too(folder, site):
     def listener(name):
         socket = site.socket(zmq.SUB, subscribe=b"")
         if name:
-            socket.curve_publickey, socket.curve_secretkey = keys.key_pair(folder / f"{name}.key_secret")
-            socket.curve_serverkey = keys.public_key(folder / "learner.key")
+            socket.curve_publickey, socket.curve_secretkey = load_certificate(folder / f"{name}.key_secret")
+            socket.curve_serverkey = load_certificate(folder / "learner.key")[0]
         events = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         site.callback(socket.disable_monitor)
         socket.connect(learner.pub_address)
@@ -97,6 +99,14 @@ def test_a_folder_of_public_keys_is_an_allow_list(folder, tmp_path):
         Learner(ANY_PORT, key=folder / "learner.key_secret", allow=tmp_path)
     with pytest.raises(ValueError, match="--key and --allow go together"):
         Learner(ANY_PORT, key=folder / "learner.key_secret")
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
+def test_a_certificate_of_zeromqs_own_is_read_however_windows_saves_it(tmp_path, encoding):
+    path = Path(create_certificates(tmp_path, "other")[1])
+    expected = load_certificate(path)
+    path.write_text(path.read_text(), encoding, newline="\r\n")
+    assert keys.key_pair(path) == expected
 
 
 def test_a_wrong_key_file_is_named(folder):

@@ -15,8 +15,8 @@ from koopstream.learning.layout import Layout
 from koopstream.learning.lifting import Lifting
 from koopstream.learning.model import Model
 from koopstream.learning.regression import Reduced
-from koopstream.learning.settings import Settings
-from koopstream.learning.stream import MOST_FEATURES, Stream
+from koopstream.learning.stream import Stream
+from pipeline import offline
 from pipeline.backfill.chunks import (
     Chunk,
     Edges,
@@ -71,11 +71,8 @@ class Coordinator:
     ) -> None:
         self._paths, self._options = paths, options
         self._first = table = Table(paths[0], options, threading.Event())
-        if given.get("inputs"):
-            given = {**given, "inputs": table.resolve(given["inputs"])}
-        layout = Layout(Settings.from_map(given), table.channels)
-        layout.check_features(MOST_FEATURES)
-        self.name, self.stream = table.name, Stream(layout, table.dt)
+        self.name, self.stream = table.name, offline.stream_for(table, given)
+        layout = self.stream.layout
         self.tally, self.refused = Tally(), 0
         self._size = chunk_bytes or _chunk_bytes(layout)
         self._file: _File | None = None

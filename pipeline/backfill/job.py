@@ -1,12 +1,11 @@
 """One `backfill`, from its files to the saved model."""
 
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from koopstream.learning import archive
 from koopstream.learning.settings import Settings
+from pipeline import offline
 from pipeline.backfill.coordinator import Coordinator
 from pipeline.backfill.workers import open_workers
 from producers.tables.options import TableOptions
@@ -23,14 +22,12 @@ def run(
 ) -> dict[str, Any]:
     """Learn from the files and save the result. Returns what `--json` prints."""
     _check_mergeable(Settings.from_map(settings))
-    _check_out(out, paths)
+    offline.check_outputs([out], paths)
     coordinator = Coordinator(paths, table, settings, chunk_bytes)
     with open_workers(jobs, scheduler) as workers:
         coordinator.run(workers)
     stream = coordinator.stream
-    record = stream.record()
-    record.facts["stream"] = coordinator.name
-    archive.write(out, record)
+    offline.save(stream, coordinator.name, out)
     return {
         "pairs": stream.pairs,
         "refused": coordinator.refused,
@@ -39,17 +36,6 @@ def run(
         "features": stream.layout.features,
         "out": str(out),
     }
-
-
-def _check_out(out: Path, paths: Sequence[Path]) -> None:
-    """Hours of work must not fail at their last step."""
-    if any(out.resolve() == path.resolve() for path in paths):
-        raise ValueError(f"--out {out} is one of the files to be read: choose another name")
-    try:
-        with tempfile.TemporaryFile(dir=out.parent):
-            pass
-    except OSError as error:
-        raise ValueError(f"--out {out} cannot be written: {error.strerror}") from error
 
 
 def _check_mergeable(settings: Settings) -> None:

@@ -1,7 +1,6 @@
 """One `fit`, from its files to its model, test and picture."""
 
 import logging
-import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,11 +9,9 @@ from typing import Any
 
 from koopstream.analysis.alarms import Alarm
 from koopstream.analysis.analyst import Analyst
-from koopstream.learning import archive
-from koopstream.learning.layout import Layout
 from koopstream.learning.model import Model
-from koopstream.learning.settings import Settings
-from koopstream.learning.stream import MOST_FEATURES, Stream
+from koopstream.learning.stream import Stream
+from pipeline import offline
 from pipeline.fit import plot
 from pipeline.fit.free_run import FreeRun
 from pipeline.fit.outcome import Outcome, TimedAlarm
@@ -67,15 +64,7 @@ def _check(job: Job) -> None:
         raise ValueError("with several files, --test must say which file to test on")
     if job.plot:
         plot.check(job.plot)
-    taken = {Path(source).resolve() for source in sources if source != "-"}
-    for path in filter(None, (job.out, job.plot)):
-        if path.resolve() in taken:
-            raise ValueError(f"{path} would be overwritten, and this command needs it: choose another name")
-        taken.add(path.resolve())
-        try:
-            tempfile.TemporaryFile(dir=path.parent).close()
-        except OSError as error:
-            raise OSError(error.errno, f"cannot be written: {error.strerror}", str(path)) from error
+    offline.check_outputs(filter(None, (job.out, job.plot)), [Path(source) for source in sources if source != "-"])
 
 
 def _learn(job: Job, stop: threading.Event | None) -> Outcome:
@@ -84,7 +73,7 @@ def _learn(job: Job, stop: threading.Event | None) -> Outcome:
         for path in job.paths:
             with open_table(path, job.table, stop) as table:
                 if replay is None:
-                    name, units, stream = table.name, table.units, _stream_for(table, job.settings)
+                    name, units, stream = table.name, table.units, offline.stream_for(table, job.settings)
                     trace = Trace(stream.layout) if job.plot else None
                     replay = Replay(stream, Analyst(job.horizon, job.relift, job.damping), trace)
                 for rows in shelf.add(path, _rows(table, stream.layout.channels, stream.dt), stream.dt):
@@ -137,14 +126,6 @@ class _Shelf:
         return TimedAlarm(alarm, path, time - start, time)
 
 
-def _stream_for(table: Table, given: dict[str, Any]) -> Stream:
-    if given.get("inputs"):
-        given = given | {"inputs": table.resolve(given["inputs"])}
-    layout = Layout(Settings.from_map(given), table.channels)
-    layout.check_features(MOST_FEATURES)
-    return Stream(layout, table.dt)
-
-
 def _rows(table: Table, channels: tuple[str, ...], dt: float | None) -> Iterator[Rows]:
     """The table's rows, with these channels in this order."""
     order = table.order_for(channels, dt)
@@ -174,9 +155,7 @@ def _review(replay: Replay) -> None:
 
 
 def _save(stream: Stream, name: str, path: Path) -> None:
-    record = stream.record()
-    record.facts["stream"] = name
-    archive.write(path, record)
+    offline.save(stream, name, path)
     log.info("saved the model of %s to %s", counted(stream.pairs, "pair"), path)
 
 

@@ -6,11 +6,12 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import astuple
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,10 @@ class Table:
             if name not in self.channels:
                 raise ValueError(f"{self.label}: {quoted(name)} is not among the channels, {listed(self.channels, 40)}")
         return found
+
+    def with_inputs_named(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Model settings as the user gave them: a position there counts the file's columns, not the channels."""
+        return {name: self.resolve(value) if name == "inputs" else value for name, value in settings.items()}
 
     def blocks(self) -> Iterator[Block]:
         """The usable rows, once. The rows before a faulty one are given before its error is raised."""

@@ -144,7 +144,7 @@ def test_what_cannot_be_done_is_refused_with_its_reason(paths, tmp_path, flags, 
 
 
 def test_the_output_is_checked_before_the_work(paths, tmp_path):
-    assert "one of the files to be read" in command("backfill", *paths, "--out", paths[1]).stderr
+    assert "would be overwritten" in command("backfill", *paths, "--out", paths[1]).stderr
     assert "cannot be written" in command("backfill", *paths, "--out", tmp_path / "absent" / "model.npz").stderr
 
 

@@ -48,7 +48,8 @@ def rows_in_range(*blocks: Array) -> Mask:
     """For each row, whether every value of it in every block is finite and small enough to learn from."""
     fits = np.ones(len(blocks[0]), dtype=bool)
     for block in blocks:
-        fits &= (np.abs(block) <= LARGEST).all(axis=tuple(range(1, block.ndim)))
+        if not (block.size and -LARGEST <= block.min() <= block.max() <= LARGEST):
+            fits &= (np.abs(block) <= LARGEST).all(axis=tuple(range(1, block.ndim)))
     return fits
 
 

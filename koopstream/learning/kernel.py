@@ -12,10 +12,10 @@ import numba
 import numpy as np
 
 from koopstream.learning.arrays import LARGEST, LARGEST_WEIGHT, RESOLUTION, Array
-from koopstream.learning.simd import LANES, load, splat, store, times, times_plus, total
+from koopstream.learning.simd import LANES, at, from_lane, load, prefetch, splat, store, times, times_plus, total
 
 _ROWS = 4  # rows that share one pass over a scratch vector
-_FEATURES, _REMAINDER, _GAIN, _TARGETS = range(1, 5)  # scratch rows, counted from the bottom
+_FEATURES, _REMAINDER, _SINES, _TARGETS = range(1, 5)  # scratch rows, counted from the bottom
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -48,25 +48,36 @@ def allocate(features: int, targets: int) -> tuple[Array, Array, Array]:
 
 
 @inlined
-def _pivot(state: Array, row: int, end: int, keep: float, norm: float) -> tuple[float, float, float, float]:
-    """Find the Givens rotation of `row`, and apply it up to column `end`.
+def _pivot(state: Array, row: int, left: float, keep: float, norm: float) -> tuple[float, float, float, float]:
+    """The Givens rotation of `row`, where the remainder has `left`.
 
     The remainder is kept unnormalised, with `norm` = 1 + ‖R⁻ᵀψ‖² so far. That takes the square root out of the chain
     of steps that wait on each other. The sine is this row's entry of R⁻ᵀψ for the new R.
     """
-    remainder = len(state) - _REMAINDER
-    ratio = state[remainder, row] * (1.0 / state[row, row])
+    diagonal, least = at(state, row, row), RESOLUTION * abs(at(state, len(state) - _FEATURES, row))
+    if diagonal < least:
+        # Where δ is lost in rounding, dependent features would give a gain of noise, and K would grow at every pair.
+        diagonal = state[row, row] = least
+    ratio = left * (1.0 / diagonal)
     solved = ratio * (1.0 / keep)
     after = norm + solved * solved
     shrink = 1.0 / (math.sqrt(norm) * math.sqrt(after))
-    cosine, sine = keep * norm * shrink, solved * shrink
-    # This must round exactly as `_rotate` does. Duplicate channels then stay duplicates, and K keeps three more digits.
-    for column in range(row, end):
-        entry, left = state[row, column], state[remainder, column]
-        state[row, column] = times_plus(cosine, entry, sine * left)
-        state[remainder, column] = times_plus(-ratio, entry, left)
-    state[len(state) - _GAIN, row] = sine
-    return ratio, cosine, sine, after
+    state[len(state) - _SINES, row] = solved * shrink
+    return ratio, keep * norm * shrink, solved * shrink, after
+
+
+@inlined
+def _left_at(state: Array, row: int, column: int, r0: float, r1: float, r2: float) -> float:
+    """The remainder's entry after the rotations of the rows from `row` up to `column`.
+
+    This must round exactly as `_rotate` does. Duplicate channels then stay duplicates, and K keeps three more digits.
+    """
+    left: float = times_plus(-r0, at(state, row, column), at(state, len(state) - _REMAINDER, column))
+    if column > row + 1:
+        left = times_plus(-r1, at(state, row + 1, column), left)
+    if column > row + 2:
+        left = times_plus(-r2, at(state, row + 2, column), left)
+    return left
 
 
 @inlined
@@ -82,12 +93,19 @@ def _sweep(state: Array, size: int, first: int, keep: float) -> None:
     remainder = len(state) - _REMAINDER
     norm = 1.0
     for row in range(first // _ROWS * _ROWS, size, _ROWS):
-        end = (row // LANES + 1) * LANES
-        r0, c0, s0, norm = _pivot(state, row, end, keep, norm)
-        r1, c1, s1, norm = _pivot(state, row + 1, end, keep, norm)
-        r2, c2, s2, norm = _pivot(state, row + 2, end, keep, norm)
-        r3, c3, s3, norm = _pivot(state, row + 3, end, keep, norm)
-        for column in range(end, size, LANES):
+        r0, c0, s0, norm = _pivot(state, row, at(state, remainder, row), keep, norm)
+        r1, c1, s1, norm = _pivot(state, row + 1, _left_at(state, row, row + 1, r0, 0.0, 0.0), keep, norm)
+        r2, c2, s2, norm = _pivot(state, row + 2, _left_at(state, row, row + 2, r0, r1, 0.0), keep, norm)
+        r3, c3, s3, norm = _pivot(state, row + 3, _left_at(state, row, row + 3, r0, r1, r2), keep, norm)
+        lane = row & (LANES - 1)
+        start = row - lane  # the vector that holds the diagonal, left of which R must stay zero
+        left = load(state, remainder, start)
+        left = _rotate(state, row, start, from_lane(left, lane), r0, c0, s0)
+        left = _rotate(state, row + 1, start, from_lane(left, lane + 1), r1, c1, s1)
+        left = _rotate(state, row + 2, start, from_lane(left, lane + 2), r2, c2, s2)
+        left = _rotate(state, row + 3, start, from_lane(left, lane + 3), r3, c3, s3)
+        store(state, remainder, start, from_lane(left, lane + 4))
+        for column in range(start + LANES, size, LANES):
             left = load(state, remainder, column)
             left = _rotate(state, row, column, left, r0, c0, s0)
             left = _rotate(state, row + 1, column, left, r1, c1, s1)
@@ -110,33 +128,29 @@ def _dots(state: Array, row: int, other: int, start: int, end: int) -> tuple[flo
 
 
 @inlined
-def _substitute(state: Array, row: int, end: int, known: float) -> None:
-    gain = len(state) - _GAIN
-    value = state[gain, row] - known
-    for column in range(end - 1, row, -1):
-        value -= state[row, column] * state[gain, column]
-    state[gain, row] = value * (1.0 / state[row, row])
-
-
-@inlined
 def _solve_gain(state: Array, size: int) -> None:
-    """Turn R⁻ᵀψ, in the gain row, into φ⁻¹ψ."""
+    """φ⁻¹ψ from R⁻ᵀψ, which the sweep has left as its sines, into the remainder row, now zero."""
+    known, gain = len(state) - _SINES, len(state) - _REMAINDER
     for row in range(size - _ROWS, -1, -_ROWS):
-        end = (row // LANES + 1) * LANES
-        a, b, c, d = _dots(state, row, len(state) - _GAIN, end, size)
-        _substitute(state, row + 3, end, d)
-        _substitute(state, row + 2, end, c)
-        _substitute(state, row + 1, end, b)
-        _substitute(state, row, end, a)
+        a, b, c, d = _dots(state, row, gain, (row + _ROWS) & -LANES, size)
+        d = (at(state, known, row + 3) - d) * (1.0 / at(state, row + 3, row + 3))
+        c = at(state, known, row + 2) - c - at(state, row + 2, row + 3) * d
+        c *= 1.0 / at(state, row + 2, row + 2)
+        b = at(state, known, row + 1) - b - at(state, row + 1, row + 3) * d - at(state, row + 1, row + 2) * c
+        b *= 1.0 / at(state, row + 1, row + 1)
+        a = at(state, known, row) - a - at(state, row, row + 3) * d - at(state, row, row + 2) * c
+        a = (a - at(state, row, row + 1) * b) * (1.0 / at(state, row, row))
+        state[gain, row], state[gain, row + 1], state[gain, row + 2], state[gain, row + 3] = a, b, c, d
 
 
 @inlined
-def _add(state: Array, row: int, column: int, error: float, gain: Any) -> None:
+def _add(state: Array, row: int, column: int, error: float, gain: Any, ahead: int) -> None:
+    prefetch(state, row + ahead, column)
     store(state, row, column, times_plus(splat(error), gain, load(state, row, column)))
 
 
 @inlined
-def _correct(state: Array, size: int, targets: int) -> None:
+def _correct(state: Array, size: int, targets: int, upward: bool) -> None:
     """W += (t − Wψ) gᵀ.
 
     Pairs whose sizes differ by more digits than a double has can make rounding errors in W grow. Rows that would
@@ -145,10 +159,12 @@ def _correct(state: Array, size: int, targets: int) -> None:
     wanted = len(state) - _TARGETS
     squares = splat(0.0)
     for column in range(0, size, LANES):
-        gain = load(state, len(state) - _GAIN, column)
+        gain = load(state, len(state) - _REMAINDER, column)
         squares = times_plus(gain, gain, squares)
     length = math.sqrt(total(squares))
-    for index in range(0, targets, _ROWS):
+    last, step = (targets - 1) // _ROWS * _ROWS, -_ROWS if upward else _ROWS
+    for done in range(0, targets, _ROWS):
+        index = last - done if upward else done
         row = size + index
         a, b, c, d = _dots(state, row, len(state) - _FEATURES, 0, size)
         a, b = state[wanted, index] - a, state[wanted, index + 1] - b
@@ -158,11 +174,11 @@ def _correct(state: Array, size: int, targets: int) -> None:
                 state[row, column] = state[row + 1, column] = state[row + 2, column] = state[row + 3, column] = 0.0
             continue
         for column in range(0, size, LANES):
-            gain = load(state, len(state) - _GAIN, column)
-            _add(state, row, column, a, gain)
-            _add(state, row + 1, column, b, gain)
-            _add(state, row + 2, column, c, gain)
-            _add(state, row + 3, column, d, gain)
+            gain = load(state, len(state) - _REMAINDER, column)
+            _add(state, row, column, a, gain, step)
+            _add(state, row + 1, column, b, gain, step)
+            _add(state, row + 2, column, c, gain, step)
+            _add(state, row + 3, column, d, gain, step)
 
 
 @inlined
@@ -192,19 +208,19 @@ def fold(state: Array, features: Array, targets: Array, forgetting: float, delta
     if not (_in_range(features) and _in_range(targets)):
         return False
     size = -(-len(features) // LANES) * LANES
+    for column in range(len(features)):
+        state[len(state) - _FEATURES, column] = features[column]
     if forgetting < 1.0:
         for column in range(len(features), size):
             state[column, column] = 1.0  # or the padding would be forgotten too, down to a division by zero
         _refill(state, len(features), size, forgetting, delta, pairs)
-    for column in range(len(features)):
-        state[len(state) - _FEATURES, column] = state[len(state) - _REMAINDER, column] = features[column]
-        # Where δ is lost in rounding, dependent features would give a gain of noise, and K would grow at every pair.
-        state[column, column] = max(state[column, column], RESOLUTION * abs(features[column]))
+    for column in range(0, size, LANES):
+        store(state, len(state) - _REMAINDER, column, load(state, len(state) - _FEATURES, column))
     for column in range(len(targets)):
         state[len(state) - _TARGETS, column] = targets[column]
     _sweep(state, size, 0, math.sqrt(forgetting))
     _solve_gain(state, size)
-    _correct(state, size, len(targets))
+    _correct(state, size, len(targets), pairs % 2 == 1)
     return True
 
 

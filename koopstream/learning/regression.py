@@ -6,9 +6,10 @@ import numpy as np
 
 from koopstream.learning.arrays import LARGEST_WEIGHT, RESOLUTION, Array, rows_in_range
 
-# From these sizes on, LAPACK's blocked QR beats the row-by-row kernel.
+# From these sizes on, a whole block at once beats the row-by-row kernel.
 _BLOCK_FEATURES = 128
 _BLOCK_ROWS = 256
+_FAMILIAR = 2e3  # a bound on ‖G‖², and so on the condition number of I + GᵀG
 
 
 @dataclass(frozen=True)
@@ -29,16 +30,45 @@ class Reduced:
 
         if not len(features):
             return self
+        if (quick := self._plus_familiar(features, targets)) is not None:
+            return quick
         factor, reflectors, block, _ = dtpqrt(0, min(32, len(self.factor)), self.factor, features)
         projected, _, _ = dtpmqrt(0, reflectors, block, self.projected, targets, trans="T")
         signs = np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
         return Reduced(signs * factor, signs * projected)
 
+    def _plus_familiar(self, features: Array, targets: Array) -> "Reduced | None":
+        """`plus` by matrix products, at twice the speed, for many pairs that are like those before. Otherwise None.
+
+        With G = F R⁻¹ and I + GᵀG = L Lᵀ, the new factor is LᵀR. Squaring G costs no digits as long as it is small.
+        """
+        from scipy.linalg.blas import dgemm, dsyrk, dtrmm, dtrsm
+        from scipy.linalg.lapack import dpotrf
+
+        size = len(self.factor)
+        if size < 32 or 2 * len(features) < size or not self.factor.diagonal().all():
+            return None
+        # One allocation, which the allocator keeps for the next call; several would be paged in anew each time.
+        parts = self.factor, self.factor, features, self.projected
+        scratch = np.split(np.empty(sum(part.size for part in parts)), np.cumsum([part.size for part in parts[:-1]]))
+        # BLAS reads our rows as columns, so all of these are transposed.
+        factor, gram, whitened, projected = (at.reshape(part.shape).T for at, part in zip(scratch, parts, strict=True))
+        factor.T[...], whitened.T[...], projected.T[...] = self.factor, features, self.projected
+        whitened = dtrsm(1.0, factor, whitened, lower=True, overwrite_b=True)
+        gram = dsyrk(1.0, whitened, beta=0.0, c=gram, lower=True, overwrite_c=True)
+        if not gram.trace() <= _FAMILIAR:
+            return None
+        np.fill_diagonal(gram, gram.diagonal() + 1.0)
+        root, _ = dpotrf(gram, lower=True, overwrite_a=True)
+        projected = dgemm(1.0, targets.T, whitened, 1.0, projected, trans_b=True, overwrite_c=True)
+        projected = dtrsm(1.0, root, projected, side=1, lower=True, trans_a=True, overwrite_b=True)
+        return Reduced(dtrmm(1.0, factor, root, lower=True, overwrite_b=True).T, projected.T)
+
     def weights(self) -> Array:
         """W, targets × features, with W f ≈ t."""
-        from scipy.linalg import solve_triangular
+        from scipy.linalg.blas import dtrsm
 
-        return np.asarray(solve_triangular(self.factor, self.projected, check_finite=False)).T
+        return np.asarray(dtrsm(1.0, self.factor.T, self.projected.T, side=1, lower=True))
 
 
 class Recursive:
@@ -82,11 +112,14 @@ class Recursive:
 
     def _add_block(self, features: Array, targets: Array) -> None:
         # Regressing the residuals gives the change of W, as the rank-one step does for one pair.
-        floor = RESOLUTION * np.abs(features).max(axis=0)
+        floor = RESOLUTION * np.maximum(features.max(axis=0), -features.min(axis=0))
         np.fill_diagonal(self._factor, np.maximum(self._factor.diagonal(), floor))
-        before = Reduced(self._factor, np.zeros(self._weights.T.shape))
-        after = before.plus(features, targets - features @ self._weights.T)
-        self._factor[...], self._weights[...] = after.factor, _bounded(self._weights + after.weights())
+        residuals = features @ self._weights.T
+        np.subtract(targets, residuals, out=residuals)
+        after = Reduced(self._factor, np.broadcast_to(0.0, self._weights.T.shape)).plus(features, residuals)
+        self._factor[...] = after.factor
+        self._weights += after.weights()
+        _bounded(self._weights)
 
     def merge(self, other: "Recursive") -> None:
         """Take in the pairs that `other` has learned. δ is counted once."""
@@ -110,7 +143,7 @@ def _plain(rows: Array) -> Array:
 
 def _bounded(weights: Array) -> Array:
     """As in the kernel, a row that rounding errors have driven beyond every possible solution starts again."""
-    weights[~(np.abs(weights).max(axis=1) <= LARGEST_WEIGHT)] = 0.0
+    weights[~(np.maximum(weights.max(axis=1), -weights.min(axis=1)) <= LARGEST_WEIGHT)] = 0.0
     return weights
 
 

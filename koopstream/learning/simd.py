@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_DOUBLE = ir.DoubleType()
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
 _INDEX = ir.IntType(32)
 
 
@@ -60,6 +61,38 @@ def _store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     return types.void(matrix, types.intp, types.intp, vector), emit
 
 
+def _prefetch(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Start bringing matrix[row, column] into the nearest cache. An address outside the matrix does no harm."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, matrix, *arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # to read, to keep, as data
+
+    return types.void(matrix, types.intp, types.intp), emit
+
+
+def _at(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """matrix[row, column], without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.load(builder.bitcast(_address(context, builder, matrix, *arguments), _DOUBLE.as_pointer()))
+
+    return types.float64(matrix, types.intp, types.intp), emit
+
+
+def _from_lane(_typing: Any, value: Any, first: Any) -> Any:
+    """`value`, with zeros before lane `first`."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        lanes = ir.Constant(ir.VectorType(arguments[1].type, LANES), list(range(LANES)))
+        firsts = _shuffle(builder, builder.insert_element(lanes, arguments[1], _INDEX(0)), [0] * LANES)
+        return builder.select(builder.icmp_signed(">=", lanes, firsts), arguments[0], ir.Constant(_VECTOR, None))
+
+    return vector(vector, types.intp), emit
+
+
 def _splat(_typing: Any, number: Any) -> Any:
     """One number in every lane."""
 
@@ -101,6 +134,9 @@ def _total(_typing: Any, value: Any) -> Any:
 
 load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
+prefetch: Any = intrinsic(_prefetch)
+at: Any = intrinsic(_at)
+from_lane: Any = intrinsic(_from_lane)
 splat: Any = intrinsic(_splat)
 times: Any = intrinsic(_times)
 times_plus: Any = intrinsic(_times_plus)

@@ -51,7 +51,7 @@ class Connection:
         *,
         keys: Keys | None = None,
         context: Context | None = None,
-        hold: int = 256 << 20,
+        hold: int = 512 << 20,
         stop: threading.Event | None = None,
     ) -> None:
         self._stop, self._give_up_at = stop, math.inf
@@ -204,7 +204,7 @@ class Connection:
             self._routes.notices.warn(f"ignored a message from {link.address}: {error}")
 
     def _remind(self, now: float) -> None:
-        hurry = now >= self._next_hurry and 2 * self._hold.used >= self._hold.limit
+        hurry = now >= self._next_hurry and self._hold.needs_checkpoint
         nudge = now >= self._next_nudge
         if hurry:
             self._next_hurry = now + 1e-4 * len(self._channels)

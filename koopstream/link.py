@@ -68,6 +68,7 @@ class Link:
             if not self.address.startswith("inproc"):
                 self._monitor = socket.get_monitor_socket(_WATCHED, f"inproc://koopstream.{next(_DIALS)}")
             socket.connect(self.address)
+            self._descriptors = [each.fileno() for each in (socket, self._monitor) if each is not None]
         except zmq.ZMQError:
             self._hang_up()
             raise
@@ -108,7 +109,8 @@ class Link:
             except BadMessage as error:
                 self._notices.warn(f"ignored a message from {self.address}: {error}")
                 messages.append({"type": "unreadable", "size": len(frame)})
-        self._watch(messages)
+        if not messages or now >= self._next_ping:  # news must not wait for this
+            self._watch(messages)
         silent = 0.0 if self._asked is None else now - self._asked
         if silent >= _SILENCE:
             self._lose(messages)
@@ -162,10 +164,10 @@ class Link:
 
     def descriptors(self) -> list[int] | None:
         """What to wait on for news, or None if there is news already. ZeroMQ signals only changes."""
-        sockets = [self._socket] if self._monitor is None else [self._socket, self._monitor]
-        if any(int(each.get(_EVENTS)) & _READABLE for each in sockets):
-            return None
-        return [each.fileno() for each in sockets]
+        for each in (self._socket, self._monitor):
+            if each is not None and int(each.get(_EVENTS)) & _READABLE:
+                return None
+        return self._descriptors
 
     def _hang_up(self, linger: int = 0) -> None:
         if self._monitor is not None:

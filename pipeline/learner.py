@@ -13,7 +13,9 @@ import numpy as np
 import zmq
 
 from koopstream.addresses import DEFAULT_ADDRESS
-from koopstream.learning.regression import Recursive
+from koopstream.learning.layout import Layout
+from koopstream.learning.settings import Settings
+from koopstream.learning.stream import Stream
 from koopstream.link import Context
 from koopstream.wire.codec import shard_of
 from pipeline.options import Options
@@ -67,7 +69,8 @@ class Learner:
         self._router = Router(guard, address, options.limits.message_bytes)
         self._mirror = None if options.pub is None else Mirror(guard, options.pub)
         self.address, self.pub_address = self._router.address, self._mirror.address if self._mirror else None
-        Recursive(1, 1, 1.0).add(np.ones((1, 1)), np.ones((1, 1)))  # compiles the kernel before any pair waits for it
+        # Loads or compiles the kernels before any pair has to wait for them.
+        Stream(Layout(Settings(raw=True), ["x"])).learn(np.ones((2, 2, 1)))
 
         epoch = self._lease.epoch if self._lease else leases.next_epoch()
         self._streams, self._checkpoints = Streams(options, epoch, self._how_to_reset), None
@@ -113,7 +116,8 @@ class Learner:
 
     def _sleep_ms(self) -> int:
         saving = self._checkpoints.next_due if self._checkpoints else math.inf
-        return max(0, math.ceil(1000 * (min(self._next_tick, saving, *self._broadcast.timers()) - time.monotonic())))
+        due = min(self._next_tick, saving, self._desk.intake.next_acks, *self._broadcast.timers())
+        return max(0, math.ceil(1000 * (due - time.monotonic())))
 
     def _attend(self, ready: list[tuple[Any, int]]) -> None:
         if any(each == self._bell.fileno() for each, _ in ready):
@@ -133,7 +137,7 @@ class Learner:
         self._broadcast.flush(now, desk.send)
         saved, durable = self._checkpoints.step(now) if self._checkpoints else ((), ())
         self._check_lease(time.monotonic())
-        intake.acknowledge(durable)
+        intake.acknowledge(now, durable)
         desk.answer_pings()
         for live in saved:
             intake.changed[live] = None
@@ -176,7 +180,7 @@ class Learner:
         self._send_statuses()
         self._broadcast.release()
         self._broadcast.flush(time.monotonic(), desk.send)
-        intake.acknowledge(durable)
+        intake.acknowledge(math.inf, durable)
         if self._checkpoints and self._checkpoints.trouble:
             raise OSError(
                 f"the last pairs are not saved, and their producers still hold them: {self._checkpoints.trouble}"

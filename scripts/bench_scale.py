@@ -59,11 +59,11 @@ def run(streams: int, block: int, seconds: float, rate: float | None = None) -> 
 
 def many_streams(report: Report, many: int, rounds: int, seconds: float) -> None:
     rows = []
-    for block in (1, 30, 256):
+    for block in (1, 256):
         click.echo(f"{block} a message", err=True)
         runs: dict[int, list[Run]] = {1: [], many: []}
         for _, streams in product(range(rounds), runs):
-            runs[streams].append(run(streams, block, seconds))
+            runs[streams].append(run(streams, block, seconds if streams > 1 else seconds / 4))
         one, all_ = (Spread.of([each.rate for each in found]) for found in runs.values())
         memory, share = max(each.megabytes for each in runs[many]), all_.median / one.median
         rows.append(
@@ -73,7 +73,7 @@ def many_streams(report: Report, many: int, rounds: int, seconds: float) -> None
         report.target(f"MB with {many:,} streams, {block} a message", memory, at_most=500)
     report.table("Durable pairs a second, at 20 features", rows)
 
-    paced = {block: run(many, block, seconds, rate=5.0 * many * block) for block in (1, 6)}
+    paced = {block: run(many, block, seconds / 2, rate=5.0 * many * block) for block in (1, 6)}
     report.table(
         f"The learner's processor time with {many:,} durable streams, each sending five messages a second",
         [{"samples a message": block, "µs a message": each.microseconds * block} for block, each in paced.items()],
@@ -91,7 +91,7 @@ def main(only: str | None, rounds: int, quick: bool, as_json: bool) -> None:
     with one_line_errors():
         report = Report(as_json)
         if only != "backfill":
-            many_streams(report, *((10, 1, 0.05) if quick else (2000, rounds, 10.0)))
+            many_streams(report, *((10, 1, 0.05) if quick else (2000, rounds, 20.0)))
         if only != "streams":
             bench_backfill.show(bench_backfill.measure(quick), report)
         report.finish()

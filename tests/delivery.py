@@ -1,6 +1,7 @@
 """What the tests of the wire, the learner and the clients share."""
 
 import json
+import math
 import queue
 import subprocess
 import sys
@@ -87,7 +88,7 @@ class Bench:
             self.desk.intake.work()
         self.broadcast.publish(time.monotonic(), keeping_up=True)
         self.broadcast.flush(time.monotonic(), self.desk.send)
-        self.desk.intake.acknowledge()
+        self.desk.intake.acknowledge(math.inf)
         self.desk.answer_pings()
         answers, self._answers = self._answers, []
         return answers

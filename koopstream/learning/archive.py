@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from koopstream.learning import npz
 from koopstream.learning.arrays import Array
 
 FORMAT_VERSION = 1
@@ -40,9 +41,7 @@ def encode(record: Record) -> bytes:
         "facts": np.array(json.dumps(record.facts).encode()),
         **{name: np.ascontiguousarray(array) for name, array in record.arrays.items()},
     }
-    buffer = io.BytesIO()
-    np.savez(buffer, checksum=np.array(_checksum(members)), **members)
-    return buffer.getvalue()
+    return npz.pack({"checksum": np.array(_checksum(members)), **members})
 
 
 def write(path: PathLike, record: Record) -> None:

@@ -20,11 +20,11 @@ _FEATURES, _REMAINDER, _SINES, _TARGETS = range(1, 5)  # scratch rows, counted f
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: _Function, signature: Any = None) -> _Function:
+def compiled(function: _Function, signature: Any = None, nogil: bool = False) -> _Function:
     try:
-        return cast(_Function, numba.njit(signature, cache=True, error_model="numpy")(function))
+        return cast(_Function, numba.njit(signature, cache=True, nogil=nogil, error_model="numpy")(function))
     except RuntimeError:  # no folder for the cache can be written, as for a service without a home
-        return cast(_Function, numba.njit(signature, error_model="numpy")(function))
+        return cast(_Function, numba.njit(signature, nogil=nogil, error_model="numpy")(function))
 
 
 def inlined(function: _Function) -> _Function:

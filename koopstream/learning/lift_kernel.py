@@ -120,4 +120,7 @@ def _lift_rows(
     return True
 
 
-_lift = compiled(_lift_rows, types.boolean(_ANY_SPANS, *[_MATRIX] * 4, types.intp, types.float64, types.intp))
+# It shares nothing, so it lets go of the GIL. That is when a busy learner's checkpoint thread gets its turns.
+_lift = compiled(
+    _lift_rows, types.boolean(_ANY_SPANS, *[_MATRIX] * 4, types.intp, types.float64, types.intp), nogil=True
+)

@@ -1,7 +1,6 @@
 """From consecutive samples to spans: pairs with their history."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from koopstream.learning.arrays import Array, Mask
 
@@ -23,13 +22,13 @@ class Pairing:
         The result may be a read-only view of overlapping rows.
         """
         delays, held = self._delays, len(self.tail)
-        chain = np.concatenate([self.tail, samples])
-        if len(chain) <= delays + 1:
-            spans = chain[None] if len(chain) > delays else np.empty((0, delays + 1, chain.shape[1]))
-        else:
-            spans = sliding_window_view(chain, delays + 1, axis=0).swapaxes(1, 2)
+        chain = np.ascontiguousarray(np.concatenate([self.tail, samples]))
+        # As sliding_window_view does, which takes longer than learning a short block.
+        shape = max(0, len(chain) - delays), delays + 1, chain.shape[1]
+        spans: Array = np.ndarray(shape, chain.dtype, chain, strides=(chain.strides[0], *chain.strides))
+        spans.flags.writeable = False
         first = 0
-        if starts is not None and starts.any():
+        if starts is not None and np.count_nonzero(starts):
             episode = np.concatenate([np.zeros(held, dtype=np.intp), np.cumsum(starts)])
             spans = spans[episode[delays:] == episode[: len(spans)]]
             first = held + int(np.flatnonzero(starts)[-1])

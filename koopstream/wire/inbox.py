@@ -11,7 +11,7 @@ MOST_WAITING = 8 * WINDOW  # bytes; a producer that sends past this is asked to 
 
 
 class OutOfStep(Exception):
-    """Rows are missing before these, or there is no room for them. A new session puts that right."""
+    """Rows are missing before these, there is no room for them, or they follow the end. A new session puts that right."""
 
 
 @dataclass(slots=True)
@@ -41,14 +41,16 @@ class Inbox:
         self.runs: deque[Run] = deque()
         self.waiting = 0  # bytes in `runs`
         self._after_refusal = False
+        self._ousted = ""  # the instance before this one
 
     def open(self, instance: str, session: int, first: int | None, replay: bool) -> bool:
         """Start a session. False for a late copy of an older `open`, which is to be ignored."""
         if instance == self.instance and session < self.session:
             return False
         if instance != self.instance:
-            if first is not None and self.instance and self.position > first:
+            if instance == self._ousted or (first is not None and self.instance and self.position > first):
                 raise ValueError("another producer with the same id has taken over")
+            self._ousted = self.instance
             if not replay:
                 self._skip(0)  # a live signal did not stand still while its producer was away
         if first is not None and first > self.position and not replay:
@@ -124,7 +126,7 @@ class Inbox:
     def _queue(
         self, kind: str, rows: int, data: bytes, times: bytes | None, due: float | None, interrupted: bool, merge: bool
     ) -> None:
-        if self.waiting > MOST_WAITING:
+        if self.waiting > MOST_WAITING or self.ending:
             raise OutOfStep
         run = self.runs[-1] if self.runs else None
         if run is None or interrupted or not merge or run.kind != kind or (run.times is None) != (times is None):

@@ -29,6 +29,15 @@ class Hold:
 
     limit: int
     used: int = 0
+    unlearned: int = 0  # kept to an eighth, so that there is room to go on while a checkpoint is written
+
+    @property
+    def full(self) -> bool:
+        return self.used >= self.limit or 8 * self.unlearned >= self.limit
+
+    @property
+    def needs_checkpoint(self) -> bool:
+        return 2 * (self.used - self.unlearned) >= self.limit
 
 
 class Outbox:
@@ -59,7 +68,7 @@ class Outbox:
 
     @property
     def full(self) -> bool:
-        return self.unlearned_bytes >= WINDOW or self._hold.used >= self._hold.limit
+        return self.unlearned_bytes >= WINDOW or self._hold.full
 
     def put(self, kind: str, rows: int, data: bytes, due: float, extra: Message | None = None) -> bytes | None:
         """Take rows to deliver, and return their frame if it is to go out at once."""
@@ -68,6 +77,7 @@ class Outbox:
         self.rows += rows
         self.unlearned_bytes += size
         self._hold.used += size
+        self._hold.unlearned += size
         if self.is_open and not self._unsent and self._sent_bytes < WINDOW:
             return self._frame(piece)
         self._unsent.append(piece)
@@ -169,7 +179,7 @@ class Outbox:
                 f"the learner has lost {missing:,} rows of {self._label} that it had acknowledged "
                 f"(rows {first - missing:,} to {first - 1:,}); going on from there"
             )
-        self.unlearned_bytes += sum(piece[2] for piece in self._learned)
+        self._count_unlearned(sum(piece[2] for piece in self._learned))
         self._unsent = self._learned + self._sent + self._unsent
         self._learned, self._sent, self._sent_bytes = deque(), deque(), 0
         while self._unsent and self.start + self._unsent[0][0] + self._unsent[0][1] <= position:
@@ -189,16 +199,21 @@ class Outbox:
         freed = 0
         while kept and kept[0][0] + kept[0][1] <= durable:
             freed += kept.popleft()[2]
-        self.unlearned_bytes -= before - self._sent_bytes
+        self._count_unlearned(self._sent_bytes - before)
         self._hold.used -= freed
         self._progress += bool(freed or before != self._sent_bytes)
         self.pairs = max(0, codec.count(message, "pairs") - self._pairs_before)
         self.ended = self.ended or (self.ending and not self.held_rows and codec.typed(message, "ended", bool, False))
+
+    def _count_unlearned(self, change: int) -> None:
+        self.unlearned_bytes += change
+        self._hold.unlearned += change
 
     def discard(self) -> None:
         """Let go of all that is held."""
         for pieces in (self._unsent, self._sent, self._learned):
             self._hold.used -= sum(piece[2] for piece in pieces)
             pieces.clear()
-        self.unlearned_bytes = self._sent_bytes = 0
+        self._count_unlearned(-self.unlearned_bytes)
+        self._sent_bytes = 0
         self.suspend()

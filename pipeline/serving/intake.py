@@ -1,6 +1,7 @@
 """Producers' sessions: rows come in, wait their turn, are learned and are acknowledged."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from koopstream.notices import Notices
 from koopstream.wire import codec
 from koopstream.wire.codec import BadMessage, Message
 from koopstream.wire.inbox import OutOfStep
+from koopstream.wire.outbox import WINDOW
 from pipeline.serving.broadcast import Broadcast
 from pipeline.serving.live import Live
 from pipeline.serving.source import Batch, Source
@@ -19,6 +21,7 @@ from pipeline.state.checkpoints import Checkpoints
 log = logging.getLogger(__name__)
 
 _WORK_SECONDS = 0.005  # between two looks at the socket
+_ACK_SPACING = 2.5e-4  # seconds for each further session between two rounds of the acks that nobody is waiting for
 _FEWEST_STAMPS = 4  # that are trusted for a dt when their producer falls silent
 
 
@@ -48,6 +51,8 @@ class Intake:
             each: live for live in streams.by_name.values() for each in live.sources.values() if each.stamps
         }
         self._owed_acks: dict[Source, None] = {}
+        self._idle_acks: dict[Source, None] = {}
+        self._next_round = 0.0
         self._dues: list[tuple[Live, list[float]]] = []
         self.changed: dict[Live, None] = {}  # since their last status
 
@@ -131,6 +136,7 @@ class Intake:
             if run.dues:
                 live.due = run.dues[-1]
                 self._dues.append((live, run.dues))
+            source.unacknowledged += run.size
             live.dropped += run.dropped
             live.lost += run.lost
             wanted = bool(self._broadcast.listeners("samples", live.name))
@@ -157,7 +163,8 @@ class Intake:
             self._refuse_rows(live, source, rows, f"{rows} before row {inbox.learned}: {str(error) or 'out of memory'}")
         if live.counter != counter:
             self._broadcast.model_changed(live)
-        self.changed[live] = self._owed_acks[source] = None
+        awaited = source.ended or 0 < source.wanted <= inbox.learned or source.unacknowledged >= WINDOW // 8
+        self.changed[live] = (self._owed_acks if awaited else self._idle_acks)[source] = None
         if self._checkpoints is None:
             inbox.durable, source.end_is_durable = inbox.learned, source.ended
             return
@@ -182,15 +189,24 @@ class Intake:
             elif not held:
                 del self._holding[source]
 
-    def acknowledge(self, saved: Iterable[Source] = ()) -> None:
+    @property
+    def next_acks(self) -> float:
+        return self._next_round if self._idle_acks else math.inf
+
+    def acknowledge(self, now: float, saved: Iterable[Source] = ()) -> None:
         """To be called once the models are out: it also stops the clock on their latency."""
         if self._dues:
             now = time.time()
             for live, dues in self._dues:
                 live.latencies.extend([max(0.0, now - due) for due in dues[-(live.latencies.maxlen or 0) :]])
             self._dues = []
-        owed, self._owed_acks = [*self._owed_acks, *saved], {}
+        owed, self._owed_acks = self._owed_acks | dict.fromkeys(saved), {}
+        if now >= self.next_acks:
+            owed, self._idle_acks = owed | self._idle_acks, {}
+            self._next_round = now + _ACK_SPACING * (len(self._by_source) - 1)
         for source in owed:
+            self._idle_acks.pop(source, None)
+            source.unacknowledged = 0
             if (session := self._by_source.get(source)) is not None:
                 self._send(session.peer, codec.encode("ack", **_marks(session.number, source)))
 

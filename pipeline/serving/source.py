@@ -31,6 +31,7 @@ class Source:
         self.pairs = 0
         self.forwarded = 0  # tags the samples for subscribers, who find gaps by it
         self.ended = self.end_is_durable = False
+        self.unacknowledged = 0  # bytes learned since its last ack
         self.wanted = 0  # the producer is waiting for a checkpoint of so many rows
 
     def batches(self, run: Run, stream: Stream, with_samples: bool) -> Iterator[Batch]:
@@ -80,7 +81,8 @@ class Source:
         return batch
 
     def _paired(self, samples: Array, starts: Mask, unusable: int = 0) -> Batch:
-        starts[:1] |= not len(self.pairing.tail)
+        if not len(self.pairing.tail):
+            starts[:1] = True
         return Batch(self.pairing.from_samples(samples, starts), samples, starts, unusable)
 
     def saved(self) -> tuple[dict[str, Any], Array, Array]:

@@ -103,7 +103,7 @@ class Streams:
         if len(self.by_name) <= 100:
             start = f", from the {live.stream.pairs:,} pairs of {self._options.start_from}" if seeded else ""
             log.info(
-                "new stream %r: %d channels, %d features%s", live.name, len(layout.channels), layout.features, start
+                "new stream %r: %d channel(s), %d feature(s)%s", live.name, len(layout.channels), layout.features, start
             )
         return live
 

@@ -13,7 +13,7 @@ from learning.plants import learned, noisy, rotation
 from oracle import relative_error, ridge
 
 from koopstream import Model, RecursiveEDMD
-from koopstream.learning import archive
+from koopstream.learning import archive, npz
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 SAMPLES = noisy(rotation(0.3, 0.9), 60)
@@ -188,3 +188,13 @@ def test_saving_writes_through_a_link_or_a_pipe(path):
     with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
         model.save(pipe)
         np.testing.assert_array_equal(np.load(io.BytesIO(reader.read()))["K"], model.K)
+
+
+@pytest.mark.parametrize("length", [0, 3, 200_000])
+def test_packed_archives_are_what_numpy_and_zipfile_expect(length):
+    arrays = {"number": np.array(7), "text": np.array("δ"), "rows": np.arange(2.0 * length).reshape(2, length).T}
+    content = npz.pack(arrays)
+    assert zipfile.ZipFile(io.BytesIO(content)).testzip() is None
+    with np.load(io.BytesIO(content)) as found:
+        assert found.files == list(arrays)
+        assert all(np.array_equal(found[name], array) for name, array in arrays.items())

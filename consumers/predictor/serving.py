@@ -27,6 +27,7 @@ _SLICE = 0.02  # seconds of work between two polls, at least
 _MODEL_WAIT = 0.005  # seconds for which a report waits for the model that has learned its samples
 _REVIEW_PERIOD = 1.0  # the least seconds between two reviews of a stream
 _REVIEW_SHARE = 0.1  # of the time, at most, goes to reviews of streams that keep changing
+_FIRST_REVIEWS = 0.05  # seconds between those of new streams, so that thousands all get a forecast first
 _QUIET = 2.0  # seconds of silence after which a stream is reviewed in any case
 _MEMORY = 128 << 20  # bytes for all backlogs, and as much for all open forecasts
 _STREAM_MEMORY = (32 << 10, 8 << 20)  # the least and most of that for one stream
@@ -106,6 +107,7 @@ class Predictor:
         if len(self._lanes) >= MOST_STREAMS:
             self._busy.pop(self._lanes.pop(next(iter(self._lanes))).name, None)
         lane = self._lanes[name] = _Lane(name, Backlog(self._memory()), Tracker(self._new_analyst()), self._served)
+        lane.next_review = self._clock() + _FIRST_REVIEWS * (len(self._lanes) - 1)
         return lane
 
     def _memory(self) -> int:

@@ -11,7 +11,7 @@ MOST_WAITING = 8 * WINDOW  # bytes; a producer that sends past this is asked to 
 
 
 class OutOfStep(Exception):
-    """Rows are missing before these, there is no room for them, or they follow the end. A new session puts that right."""
+    """These rows follow a gap or the end, or there is no room for them. A new session puts that right."""
 
 
 @dataclass(slots=True)

@@ -196,9 +196,9 @@ class Intake:
     def acknowledge(self, now: float, saved: Iterable[Source] = ()) -> None:
         """To be called once the models are out: it also stops the clock on their latency."""
         if self._dues:
-            now = time.time()
+            wall = time.time()
             for live, dues in self._dues:
-                live.latencies.extend([max(0.0, now - due) for due in dues[-(live.latencies.maxlen or 0) :]])
+                live.latencies.extend([max(0.0, wall - due) for due in dues[-(live.latencies.maxlen or 0) :]])
             self._dues = []
         owed, self._owed_acks = self._owed_acks | dict.fromkeys(saved), {}
         if now >= self.next_acks:

@@ -145,7 +145,7 @@ class Track:
             counts, times, K = subscriber.submit(_seen, pairs).result()
         finally:
             learner.submit(_stop_serving).result()
-        index = np.arange(pairs if heat.rate else 0)
+        index = np.arange(LAP // 8, pairs if heat.rate else 0)  # the first pairs wait for the stream to be set up
         latencies = times[np.searchsorted(counts, index + 1)] - (start + index / (heat.rate or 1))
         return Result(pairs, pairs / (max(acknowledged, times[-1]) - start), latencies, K)
 

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from dataclasses import astuple
+from dataclasses import fields
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -40,12 +40,17 @@ def open_table(path: PathLike, options: TableOptions, stop: threading.Event | No
 
 
 def fingerprint(path: PathLike, options: TableOptions) -> str:
-    """The same for the same bytes and options, wherever the file is. What comes through a pipe is always new."""
+    """The same for the same bytes and options, wherever the file is. What comes through a pipe is always new.
+
+    Checkpoints know a file by this, so it must never change. Options at their defaults are left out: a release may
+    then add one.
+    """
     if is_pipe(Path(path)):
         return os.urandom(16).hex()
     with open(path, "rb") as file:
         digest = hashlib.file_digest(file, "sha256")
-    digest.update(ascii(astuple(options)).encode())
+    given = {each.name: value for each in fields(options) if (value := getattr(options, each.name)) != each.default}
+    digest.update(ascii(sorted(given.items())).encode())
     return digest.hexdigest()[:32]
 
 

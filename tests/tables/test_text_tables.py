@@ -1,6 +1,7 @@
 """Text as people and instruments save it gives the clean file's rows, or an error with the line."""
 
 import gzip
+import hashlib
 import re
 import tracemalloc
 
@@ -216,6 +217,16 @@ def test_the_fingerprint_follows_content_and_options_and_not_the_name(tmp_path):
     a, b, c = (fingerprint(tmp_path / name, TableOptions()) for name in "abc")
     assert a == b and len({a, c, fingerprint(tmp_path / "a", TableOptions(rows=slice(3)))}) == 3
     assert fingerprint("-", TableOptions()) != fingerprint("-", TableOptions())
+
+
+def test_the_fingerprint_is_the_one_that_stored_checkpoints_hold(tmp_path):
+    (tmp_path / "a").write_bytes(b"x\n1\n2\n")
+    for options, text in (
+        (TableOptions(), b"[]"),
+        (TableOptions(dt=0.5, columns=("x",)), b"[('columns', ('x',)), ('dt', 0.5)]"),
+        (TableOptions(rows=slice(1, None)), b"[('rows', slice(1, None, None))]"),
+    ):
+        assert fingerprint(tmp_path / "a", options) == hashlib.sha256(b"x\n1\n2\n" + text).hexdigest()[:32]
 
 
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """The cost and the accuracy of one update, against other ways to keep K current. Needs the `bench` extra."""
 
+import math
 import runpy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -134,7 +135,7 @@ def race(features: int, rounds: int, work: int) -> tuple[dict[str, Spread], dict
     measures["floor"] = partial(microseconds, floor(features), pairs[:each])
     blocks, block = RecursiveEDMD(delta=DELTA), linear_system(features, BLOCK)
     blocks.update_many(*block)
-    measures["update_many"] = lambda: microseconds(blocks.update_many, [block] * max(1, each // BLOCK)) / BLOCK
+    measures["update_many"] = lambda: microseconds(blocks.update_many, [block] * math.ceil(each / BLOCK)) / BLOCK
     times = in_turn(measures, rounds)
 
     oracle = ORACLE["ridge"](X, Y, DELTA)

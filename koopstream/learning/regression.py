@@ -9,6 +9,7 @@ from koopstream.learning.arrays import LARGEST_WEIGHT, RESOLUTION, Array, rows_i
 # From these sizes on, a whole block at once beats the row-by-row kernel.
 _BLOCK_FEATURES = 128
 _BLOCK_ROWS = 256
+_SOLVED_AT_ONCE = 48  # columns
 _FAMILIAR = 2e3  # a bound on ‖G‖², and so on the condition number of I + GᵀG
 
 
@@ -42,33 +43,33 @@ class Reduced:
 
         With G = F R⁻¹ and I + GᵀG = L Lᵀ, the new factor is LᵀR. Squaring G costs no digits as long as it is small.
         """
-        from scipy.linalg.blas import dgemm, dsyrk, dtrmm, dtrsm
+        from scipy.linalg.blas import dgemm, dsyrk, dtrmm
         from scipy.linalg.lapack import dpotrf
 
         size = len(self.factor)
         if size < 32 or 2 * len(features) < size or not self.factor.diagonal().all():
             return None
         # One allocation, which the allocator keeps for the next call; several would be paged in anew each time.
-        parts = self.factor, self.factor, features, self.projected
+        parts = self.factor, self.factor, features.T, self.projected
         scratch = np.split(np.empty(sum(part.size for part in parts)), np.cumsum([part.size for part in parts[:-1]]))
-        # BLAS reads our rows as columns, so all of these are transposed.
+        # BLAS reads our rows as columns, so these are Rᵀ, GᵀG, G and Zᵀ.
         factor, gram, whitened, projected = (at.reshape(part.shape).T for at, part in zip(scratch, parts, strict=True))
-        factor.T[...], whitened.T[...], projected.T[...] = self.factor, features, self.projected
-        whitened = dtrsm(1.0, factor, whitened, lower=True, overwrite_b=True)
-        gram = dsyrk(1.0, whitened, beta=0.0, c=gram, lower=True, overwrite_c=True)
+        factor.T[...], whitened[...], projected.T[...] = self.factor, features, self.projected
+        _divide(whitened, factor, transposed=True)
+        gram = dsyrk(1.0, whitened, beta=0.0, c=gram, trans=True, lower=True, overwrite_c=True)
         if not gram.trace() <= _FAMILIAR:
             return None
         np.fill_diagonal(gram, gram.diagonal() + 1.0)
         root, _ = dpotrf(gram, lower=True, overwrite_a=True)
-        projected = dgemm(1.0, targets.T, whitened, 1.0, projected, trans_b=True, overwrite_c=True)
-        projected = dtrsm(1.0, root, projected, side=1, lower=True, trans_a=True, overwrite_b=True)
+        projected = dgemm(1.0, targets.T, whitened, 1.0, projected, overwrite_c=True)
+        _divide(projected, root, transposed=True)
         return Reduced(dtrmm(1.0, factor, root, lower=True, overwrite_b=True).T, projected.T)
 
     def weights(self) -> Array:
         """W, targets × features, with W f ≈ t."""
-        from scipy.linalg.blas import dtrsm
-
-        return np.asarray(dtrsm(1.0, self.factor.T, self.projected.T, side=1, lower=True))
+        weights = np.array(self.projected.T, dtype=np.float64, order="F")
+        _divide(weights, self.factor.T, transposed=False)
+        return weights
 
 
 class Recursive:
@@ -133,6 +134,24 @@ class Recursive:
 
     def restore(self, factor: Array, weights: Array, pairs: int) -> None:
         self._factor[...], self._weights[...], self.pairs = np.triu(factor), weights, pairs
+
+
+def _divide(columns: Array, lower: Array, transposed: bool) -> None:
+    """columns ← columns L⁻¹, or columns L⁻ᵀ, for `columns` in Fortran order.
+
+    This is BLAS's substitution, in halves. Most of the work is then matrix products, which OpenBLAS does up to three
+    times as fast.
+    """
+    from scipy.linalg.blas import dgemm, dtrsm
+
+    if len(lower) <= _SOLVED_AT_ONCE:
+        dtrsm(1.0, lower, columns, side=1, lower=True, trans_a=transposed, overwrite_b=True)
+        return
+    left, right = slice(len(lower) // 16 * 8), slice(len(lower) // 16 * 8, None)
+    first, second = (left, right) if transposed else (right, left)
+    _divide(columns[:, first], lower[first, first], transposed)
+    dgemm(-1.0, columns[:, first], lower[right, left], 1.0, columns[:, second], trans_b=transposed, overwrite_c=True)
+    _divide(columns[:, second], lower[second, second], transposed)
 
 
 def _plain(rows: Array) -> Array:

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopstream.learning import triangles
 from koopstream.learning.arrays import LARGEST_WEIGHT, RESOLUTION, Array, rows_in_range
 
 # From these sizes on, a whole block at once beats the row-by-row kernel.
 _BLOCK_FEATURES = 128
 _BLOCK_ROWS = 256
-_SOLVED_AT_ONCE = 48  # columns
 _FAMILIAR = 2e3  # a bound on ‖G‖², and so on the condition number of I + GᵀG
 
 
@@ -43,7 +43,7 @@ class Reduced:
 
         With G = F R⁻¹ and I + GᵀG = L Lᵀ, the new factor is LᵀR. Squaring G costs no digits as long as it is small.
         """
-        from scipy.linalg.blas import dgemm, dsyrk, dtrmm
+        from scipy.linalg.blas import dgemm, dsyrk
         from scipy.linalg.lapack import dpotrf
 
         size = len(self.factor)
@@ -55,20 +55,21 @@ class Reduced:
         # BLAS reads our rows as columns, so these are Rᵀ, GᵀG, G and Zᵀ.
         factor, gram, whitened, projected = (at.reshape(part.shape).T for at, part in zip(scratch, parts, strict=True))
         factor.T[...], whitened[...], projected.T[...] = self.factor, features, self.projected
-        _divide(whitened, factor, transposed=True)
+        triangles.divide(whitened, factor, transposed=True)
         gram = dsyrk(1.0, whitened, beta=0.0, c=gram, trans=True, lower=True, overwrite_c=True)
         if not gram.trace() <= _FAMILIAR:
             return None
         np.fill_diagonal(gram, gram.diagonal() + 1.0)
         root, _ = dpotrf(gram, lower=True, overwrite_a=True)
         projected = dgemm(1.0, targets.T, whitened, 1.0, projected, overwrite_c=True)
-        _divide(projected, root, transposed=True)
-        return Reduced(dtrmm(1.0, factor, root, lower=True, overwrite_b=True).T, projected.T)
+        triangles.divide(projected, root, transposed=True)
+        triangles.multiply(factor, root)
+        return Reduced(factor.T, projected.T)
 
     def weights(self) -> Array:
         """W, targets × features, with W f ≈ t."""
         weights = np.array(self.projected.T, dtype=np.float64, order="F")
-        _divide(weights, self.factor.T, transposed=False)
+        triangles.divide(weights, self.factor.T, transposed=False)
         return weights
 
 
@@ -117,9 +118,12 @@ class Recursive:
         np.fill_diagonal(self._factor, np.maximum(self._factor.diagonal(), floor))
         residuals = features @ self._weights.T
         np.subtract(targets, residuals, out=residuals)
-        after = Reduced(self._factor, np.broadcast_to(0.0, self._weights.T.shape)).plus(features, residuals)
+        # With fewer pairs than targets, it is cheaper to solve for each pair's gain than for each target's change.
+        by_gains = 5 * len(features) < 3 * len(self._weights)
+        wanted = np.eye(len(features)) if by_gains else residuals
+        after = Reduced(self._factor, np.broadcast_to(0.0, (len(self._factor), wanted.shape[1]))).plus(features, wanted)
         self._factor[...] = after.factor
-        self._weights += after.weights()
+        self._weights += residuals.T @ after.weights() if by_gains else after.weights()
         _bounded(self._weights)
 
     def merge(self, other: "Recursive") -> None:
@@ -134,24 +138,6 @@ class Recursive:
 
     def restore(self, factor: Array, weights: Array, pairs: int) -> None:
         self._factor[...], self._weights[...], self.pairs = np.triu(factor), weights, pairs
-
-
-def _divide(columns: Array, lower: Array, transposed: bool) -> None:
-    """columns ← columns L⁻¹, or columns L⁻ᵀ, for `columns` in Fortran order.
-
-    This is BLAS's substitution, in halves. Most of the work is then matrix products, which OpenBLAS does up to three
-    times as fast.
-    """
-    from scipy.linalg.blas import dgemm, dtrsm
-
-    if len(lower) <= _SOLVED_AT_ONCE:
-        dtrsm(1.0, lower, columns, side=1, lower=True, trans_a=transposed, overwrite_b=True)
-        return
-    left, right = slice(len(lower) // 16 * 8), slice(len(lower) // 16 * 8, None)
-    first, second = (left, right) if transposed else (right, left)
-    _divide(columns[:, first], lower[first, first], transposed)
-    dgemm(-1.0, columns[:, first], lower[right, left], 1.0, columns[:, second], trans_b=transposed, overwrite_c=True)
-    _divide(columns[:, second], lower[second, second], transposed)
 
 
 def _plain(rows: Array) -> Array:

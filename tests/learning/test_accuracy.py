@@ -121,15 +121,16 @@ def test_duplicate_channels_still_fit_where_delta_is_lost_in_rounding(size, chan
     assert relative_error(twice @ K[:channels].T / size, X @ ridge(X, Y, 0.0).T) < 0.05
 
 
-def test_familiar_blocks_and_a_startling_one_keep_the_factor_and_k_exact():
-    """The first and the fourth block go by QR, and the others by matrix products."""
+@pytest.mark.parametrize("features", [130, 521])
+def test_familiar_blocks_and_a_startling_one_keep_the_factor_and_k_exact(features):
+    """At 130 features the first and fourth blocks go by QR, and the others by products. At 521, all go by gains."""
     random = np.random.default_rng(3)
-    X = random.normal(size=(6, 300, 130)) * np.logspace(-2, 4, 130)
+    X = random.normal(size=(6, 300, features)) * np.logspace(-2, 4, features)
     X[3] *= 1e3
     X[4:] *= 1e2
-    X = X.reshape(-1, 130)
+    X = X.reshape(-1, features)
     Y = X[:, ::-1] + random.normal(size=X.shape)
     model = by_blocks(X, Y, 300).model()
     assert relative_error(model.K, ridge(X, Y)) < 1e-9
-    assert relative_error(model.factor.T @ model.factor, X.T @ X + 1e-4 * np.eye(130)) < 1e-14
+    assert relative_error(model.factor.T @ model.factor, X.T @ X + 1e-4 * np.eye(features)) < 1e-14
     assert not np.tril(model.factor, -1).any()

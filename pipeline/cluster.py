@@ -1,11 +1,14 @@
 """A Dask client: for the user's scheduler, or for a cluster on this machine that ends with it."""
 
 import logging
+import signal
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
+from koopstream.cli.process import STOP_SIGNALS
 from koopstream.errors import require
 
 _CONNECT_SECONDS = 15
@@ -34,17 +37,18 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
         chatter.setLevel(logging.CRITICAL)
         target = scheduler
         if scheduler is None:
-            cluster = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,  # Dask would pause or kill a worker for memory that it cannot spill
-                local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
-                silence_logs=logging.CRITICAL,
-            )
-            target = stack.enter_context(cluster)
+            with _deaf_children():
+                cluster = distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                    memory_limit=0,  # Dask would pause or kill a worker for memory that it cannot spill
+                    local_directory=stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+                    silence_logs=logging.CRITICAL,
+                )
+                target = stack.enter_context(cluster)
         try:
             client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
         except OSError as error:
@@ -53,3 +57,17 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
             raise ValueError(f"cannot connect to a Dask scheduler at {scheduler}: {error}") from error
         stack.callback(client.close)
         yield client
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Threads started here, and the processes that they start, never get the stop signals.
+
+    Ctrl-C goes to the whole process group, and would end the workers before their shards have saved.
+    """
+    resource_tracker.ensure_running()  # starting it later would unblock the signals
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -7,12 +7,16 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import monotonic
 from typing import Any
 
 import click
 
 from koopstream.errors import MissingExtra
 from koopstream.text import printable
+
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+_ECHO = 1.0  # seconds
 
 
 class _Formatter(logging.Formatter):
@@ -66,18 +70,22 @@ def one_line_errors() -> Iterator[None]:
 
 
 def stop_on_signals() -> threading.Event:
-    """An event that SIGINT and SIGTERM set. A second signal interrupts whatever is still going on."""
+    """An event that SIGINT and SIGTERM set. A later signal interrupts whatever is still going on.
+
+    One that follows at once is the same request: `timeout` signals both a command and its process group.
+    """
     stop = threading.Event()
-    signalled = False
+    first: float | None = None
 
     def handle(*_: Any) -> None:
-        nonlocal signalled
-        if signalled:
+        nonlocal first
+        if first is None:
+            first = monotonic()
+        elif monotonic() > first + _ECHO:
             raise KeyboardInterrupt
-        signalled = True
         # The interrupted code may be inside `stop.wait`, holding the lock that `set` needs.
         threading.Thread(target=stop.set).start()
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, handle)
     return stop

@@ -186,6 +186,19 @@ def test_without_a_scheduler_a_local_cluster_runs_and_ends_with_the_fleet(tmp_pa
     until(lambda: not any(child.is_running() and child.status() != "zombie" for child in children))
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_to_the_whole_process_group_lets_local_shards_stop_in_order(number, tmp_path):
+    """As Ctrl-C, `timeout` and systemd send it."""
+    with learn("--shards", 2, "--state-dir", tmp_path, stderr=subprocess.PIPE, process_group=0) as front:
+        try:
+            with Connection(json.loads(front.stdout.readline())["address"]) as connection:
+                send([connection.publisher(name, settings=RAW, timeout=PATIENCE) for name in NAMES], slice(5))
+        finally:
+            os.killpg(front.pid, number)
+        _, errors = front.communicate(timeout=PATIENCE)
+    assert (front.returncode, errors.count("stopped with")) == (0, 2) and "Traceback" not in errors, errors
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

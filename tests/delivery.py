@@ -12,6 +12,7 @@ from pathlib import Path
 
 import msgpack
 import numpy as np
+import psutil
 from oracle import relative_error, ridge
 
 from koopstream import Subscriber
@@ -110,6 +111,20 @@ def limited(**limits):
 
 def samples_frame(rows, seq=0, session=1, /, **fields):
     return frame("samples", **{"session": session, "seq": seq, "rows": len(rows), "data": rows.tobytes(), **fields})
+
+
+def suspend(pid):
+    """SIGSTOP, and wait until it has taken hold: on a busy machine, threads run on for a while after it is sent."""
+    process = psutil.Process(pid)
+    process.suspend()
+    until(lambda: process.status() == psutil.STATUS_STOPPED and all(map(_is_halted, process.threads())))
+
+
+def _is_halted(thread):
+    try:
+        return psutil.Process(thread.id).status() == psutil.STATUS_STOPPED
+    except psutil.NoSuchProcess:
+        return True
 
 
 class Command:

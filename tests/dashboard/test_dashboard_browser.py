@@ -8,6 +8,7 @@ import threading
 
 import numpy as np
 import pytest
+from delivery import suspend
 from playwright.sync_api import expect, sync_playwright
 
 from koopstream import Model, Publisher
@@ -107,7 +108,7 @@ def choose(page, stream):
 
 def test_the_page_follows_a_running_pipeline(page, start, plant, tmp_path):
     learner, address = learner_at(start, "tcp://127.0.0.1:*", "--state-dir", tmp_path / "state")
-    learner.send_signal(signal.SIGSTOP)  # keeps its port, and does not answer
+    suspend(learner.pid)  # keeps its port, and does not answer
     page.goto(dashboard_for(start, address)[1])
     expect(page.locator("#state")).to_contain_text("Waiting for a learner")
     learner.send_signal(signal.SIGCONT)

@@ -1,12 +1,12 @@
 import json
 import os
 import shutil
-import signal
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
+from delivery import suspend
 from oracle import ridge
 
 from koopstream import Subscriber
@@ -73,7 +73,7 @@ def test_every_pair_is_learned_once_through_kills_of_the_learner(learn, produce,
 
     feed(producer, samples[:100_000])
     model_with(99_999, address)
-    learner.send_signal(signal.SIGSTOP)  # what comes next dies with it, unread
+    suspend(learner.pid)  # what comes next dies with it, unread
     feed(producer, samples[100_000:100_500])
     learner.kill()
     learner.wait()

@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from dask_cluster import two_workers
+from delivery import suspend
 from oracle import relative_error, ridge
 
 from koopstream import Connection, Keys, Publisher, Refused, Subscriber, keys
@@ -118,7 +119,7 @@ def test_a_sleeping_shard_that_was_replaced_can_neither_write_nor_acknowledge(cl
         (worker,) = [name for name, each in cluster.workers().items() if each == pid]
         with Publisher(old, NAMES[0], channels=list("abcd"), timeout=2, drop=True) as stray:
             until(lambda: _is_open(stray))
-            os.kill(pid, signal.SIGSTOP)
+            suspend(pid)
             try:
                 stray.send(np.ones(4), np.ones(4))
                 # What the scheduler does by itself once a worker has been silent for its time to live.

@@ -5,14 +5,13 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 import numpy as np
 import psutil
 import pytest
 from dask_cluster import two_workers
-from delivery import suspend
+from delivery import suspend, until
 from oracle import relative_error, ridge
 
 from koopstream import Connection, Keys, Publisher, Refused, Subscriber, keys
@@ -67,14 +66,6 @@ def assert_learned(subscriber, count):
         assert model.pairs == count
         assert relative_error(model.K, ridge(X[:count], Y[:count])) < 1e-12
     return newest
-
-
-def until(condition):
-    deadline = time.monotonic() + PATIENCE
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return found
 
 
 def shard_addresses(folder, shards):

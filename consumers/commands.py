@@ -26,9 +26,9 @@ def predict(
     """
     stop = stop_on_signals()
     from consumers.predictor.serving import serve
-    from koopstream.analysis.analyst import Analyst
+    from koopstream.analysis.stream_analysis import StreamAnalysis
 
-    serve(address, stop, lambda: Analyst(horizon, relift, damping), streams=streams, keys=keys)
+    serve(address, stop, lambda: StreamAnalysis(horizon, relift, damping), streams=streams, keys=keys)
 
 
 def _interval(_context: click.Context, _parameter: click.Parameter, seconds: float) -> float:

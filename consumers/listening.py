@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 
-from koopstream.feed import Feed
+from koopstream.clients.feed import Feed
 
 log = logging.getLogger(__name__)
 

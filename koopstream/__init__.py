@@ -7,16 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from koopstream.connection import Connection
+    from koopstream.clients.connection import Connection
+    from koopstream.clients.keys import Keys
+    from koopstream.clients.publisher import Publisher
+    from koopstream.clients.subscriber import Subscriber
     from koopstream.errors import Refused, Rewind
-    from koopstream.keys import Keys
     from koopstream.learning.dictionaries import RBF, Fourier, Linear, Polynomial
     from koopstream.learning.estimator import RecursiveEDMD
     from koopstream.learning.model import Forecast, Model
     from koopstream.learning.modes import Mode
     from koopstream.learning.settings import Settings
-    from koopstream.publisher import Publisher
-    from koopstream.subscriber import Subscriber
 
 __all__ = [
     "RBF",
@@ -38,16 +38,16 @@ __all__ = [
 
 # Loaded on first use: the commands import this package, and `--help` must not wait for numpy.
 _HOMES = {
-    "connection": ("Connection",),
+    "clients.connection": ("Connection",),
     "errors": ("Refused", "Rewind"),
-    "keys": ("Keys",),
+    "clients.keys": ("Keys",),
     "learning.dictionaries": ("RBF", "Fourier", "Linear", "Polynomial"),
     "learning.estimator": ("RecursiveEDMD",),
     "learning.model": ("Forecast", "Model"),
     "learning.modes": ("Mode",),
     "learning.settings": ("Settings",),
-    "publisher": ("Publisher",),
-    "subscriber": ("Subscriber",),
+    "clients.publisher": ("Publisher",),
+    "clients.subscriber": ("Subscriber",),
 }
 
 

@@ -14,9 +14,9 @@ from koopstream.cli.process import stop_on_signals
 from koopstream.text import json_line, printable
 
 if TYPE_CHECKING:
-    from koopstream.keys import Keys
+    from koopstream.clients.keys import Keys
+    from koopstream.clients.publisher import Publisher
     from koopstream.learning.arrays import Array
-    from koopstream.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ class Sending:
 
         `description` is for the `Publisher`. With `replay`, the rows that the learner has already are skipped.
         """
-        from koopstream.connection import Connection
+        from koopstream.clients.connection import Connection
 
         sent = Sent(default_stream if self.stream is None else self.stream)
         connection = Connection(self.address, keys=self.keys, hold=64 << 20, stop=self.stop)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import psutil
-from benchmarking import Report, Spread, in_turn
+from benchmarks.measuring import Report, Spread, in_turn
 
 _CHANNELS = 8
 _DICTIONARY = "fourier:199"  # with the constant, 200 features

@@ -10,16 +10,16 @@ from pathlib import Path
 
 import click
 import numpy as np
-from benchmarking import Report, Spread, fair_blas, json_option, quick_option
-from racing import commands
-from racing.heats import LAP, Heat, Result, Track, lap
-from racing.rivals import numpy_lift
+from benchmarks import commands
+from benchmarks.measuring import Report, Spread, fair_blas, json_option, quick_option
+from benchmarks.rivals import numpy_lift
+from benchmarks.runs import LAP, Heat, Result, Track, lap
 
 from koopstream import Settings, Subscriber
 from koopstream.cli.process import one_line_errors
 from koopstream.errors import require
 
-ORACLE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "oracle.py"))
+ORACLE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "oracle.py"))
 RIVALS = ("koopstream", "odmd", "floor")
 TRANSPORTS, SYSTEMS = ("tcp", "ipc", "inproc"), ("vdp", "ring", "burgers")
 PARTS = ("throughput", "durability", "latency", "load", "rest")

@@ -8,8 +8,8 @@ from itertools import product
 import bench_backfill
 import click
 import numpy as np
-from benchmarking import Report, Spread, fair_blas, json_option, quick_option
-from racing import commands
+from benchmarks import commands
+from benchmarks.measuring import Report, Spread, fair_blas, json_option, quick_option
 
 from koopstream import Connection
 from koopstream.cli.process import one_line_errors

@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 import numpy as np
-from benchmarking import Report, Spread, fair_blas, in_turn, json_option, quick_option, seconds
+from benchmarks.measuring import Report, Spread, fair_blas, in_turn, json_option, quick_option, seconds
 from scipy.linalg import solve
 from scipy.linalg.blas import dscal
 
@@ -22,7 +22,7 @@ from koopstream.learning.arrays import Array
 DELTA = 1e-4
 BLOCK = 512
 ODMD_TARGETS = {60: 8, 200: 10, 500: 10}
-ORACLE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "oracle.py"))
+ORACLE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "oracle.py"))
 
 Update = Callable[[Array, Array], object]
 Pairs = Sequence[tuple[Array, Array]]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import click
-from benchmarking import Report, fair_blas, json_option, quick_option
+from benchmarks.measuring import Report, fair_blas, json_option, quick_option
 from paper import prediction, vanderpol
 from paper.timing import report_timing
 

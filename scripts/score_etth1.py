@@ -9,14 +9,14 @@ from pathlib import Path
 
 import click
 import numpy as np
-from benchmarking import Report, fair_blas, json_option
+from benchmarks.measuring import Report, fair_blas, json_option
 
-from koopstream.analysis.analyst import Analyst
+from koopstream.analysis.stream_analysis import StreamAnalysis
 from koopstream.cli.flags import EXISTING_FILE
 from koopstream.cli.process import one_line_errors
+from koopstream.ingest.pairing import Pairing
 from koopstream.learning.arrays import Array
 from koopstream.learning.layout import Layout, default_names
-from koopstream.learning.pairing import Pairing
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import Stream
 from producers.tables.options import TableOptions
@@ -37,19 +37,19 @@ def standardised(path: Path) -> Array:
 def score(rows: Array, first: int, delays: int, horizon: int) -> dict[str, float]:
     """Means over every window that starts at row `first` or later."""
     stream = Stream(Layout(Settings(delays=delays), default_names(rows.shape[1])))
-    pairing, analyst = Pairing(delays, rows.shape[1]), Analyst(horizon)
+    pairing, analysis = Pairing(delays, rows.shape[1]), StreamAnalysis(horizon)
 
     def take(block: Array) -> None:
-        analyst.observe(block)
+        analysis.observe(block)
         stream.learn(pairing.from_samples(block))
         if stream.pairs:
-            analyst.use(stream.model())
+            analysis.use(stream.model())
 
     for start in range(0, first, horizon):
         take(rows[start : min(start + horizon, first)])
     windows = []
     for start in range(first, len(rows) - horizon + 1):
-        outlook, truth = analyst.forecast(), rows[start : start + horizon]
+        outlook, truth = analysis.forecast(), rows[start : start + horizon]
         assert outlook is not None and outlook.widths is not None
         misses = np.abs(outlook.values - truth)
         held = np.mean((rows[start - 1] - truth) ** 2)

@@ -30,7 +30,7 @@ def main(faults: int, gap: float, calm: float, rate: int, seed: int, as_json: bo
     The exit status is 1 if a pair is lost or doubled, K is not the batch solve's, memory grows or a role fails.
     """
     use_one_blas_thread()
-    from soaking.trial import Trial, failures
+    from soak.trial import Trial, failures
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     began = time.monotonic()

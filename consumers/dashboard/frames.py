@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from consumers.board import StreamState
 from consumers.dashboard import history, pictures
 from consumers.dashboard.watch import Watch
+from consumers.status_store import StreamState
 from koopstream.text import printable
 
 MOST_LISTED = 100
@@ -33,7 +33,7 @@ class Viewer:
         if reading:
             self._read_at = now
             frame["overview"] = self._overview(now)
-        state = None if self._stream is None else self._watch.board.streams.get(self._stream)
+        state = None if self._stream is None else self._watch.store.streams.get(self._stream)
         if state is None:
             return frame
         if reading:
@@ -66,7 +66,7 @@ class Viewer:
         if self._stream is None and matched:
             self._stream = matched[0][0].name
         return {
-            "learner": watch.board.learner,
+            "learner": watch.store.learner,
             "address": watch.address,
             "chosen": self._stream,
             "total": len(everyone),

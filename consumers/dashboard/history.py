@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from consumers.board import Board, StreamState
+from consumers.status_store import StatusStore, StreamState
 from koopstream.learning.arrays import Array
 
 COLUMNS = ("time", "rate", "mse", "persistence_mse", "learn_p50", "learn_p99", "forecast_p50", "forecast_p99")
@@ -24,12 +24,12 @@ class History:
         """Rows of `COLUMNS`, oldest first, with NaN for what was unknown. An array never changes once given out."""
         return self._points.get(stream, _NOTHING)
 
-    def record(self, board: Board, now: float) -> None:
+    def record(self, store: StatusStore, now: float) -> None:
         if 0 <= now - self._recorded_at < PERIOD:
             return
         self._recorded_at = now
-        most = min(MOST_POINTS, MOST_POINTS_IN_ALL // max(1, len(board.streams)))
-        self._points = {name: _extended(self.of(name), state, now, most) for name, state in board.streams.items()}
+        most = min(MOST_POINTS, MOST_POINTS_IN_ALL // max(1, len(store.streams)))
+        self._points = {name: _extended(self.of(name), state, now, most) for name, state in store.streams.items()}
 
 
 def _extended(points: Array, state: StreamState, now: float, most: int) -> Array:

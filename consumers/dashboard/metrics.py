@@ -8,7 +8,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from consumers.board import Board, StreamState
+from consumers.status_store import StatusStore, StreamState
 
 _COUNTERS = {
     "pairs": "Pairs learned.",
@@ -28,19 +28,19 @@ _GAUGES = {
 }
 
 
-class BoardCollector(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+class StatusCollector(Collector):
+    def __init__(self, store: StatusStore) -> None:
+        self._store = store
 
     def collect(self) -> Iterator[Metric]:
-        board, now = self._board, time.time()
-        yield GaugeMetricFamily("koopstream_learner_up", "1 if the learner answers.", board.learner == "live")
-        yield GaugeMetricFamily("koopstream_predictor_up", "1 if a predictor reports.", board.predictor(now) == "live")
+        store, now = self._store, time.time()
+        yield GaugeMetricFamily("koopstream_learner_up", "1 if the learner answers.", store.learner == "live")
+        yield GaugeMetricFamily("koopstream_predictor_up", "1 if a predictor reports.", store.predictor(now) == "live")
         families: dict[str, Metric] = {
             **{name: CounterMetricFamily(f"koopstream_{name}", text) for name, text in _COUNTERS.items()},
             **{name: GaugeMetricFamily(f"koopstream_{name}", text) for name, text in _GAUGES.items()},
         }
-        for state in board.streams.values():
+        for state in store.streams.values():
             for name, labels, value in _samples(state, now):
                 if value is not None:
                     suffix = "_total" if name in _COUNTERS else ""

@@ -18,7 +18,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 
 from consumers.dashboard.access import Access
 from consumers.dashboard.frames import Viewer
-from consumers.dashboard.metrics import BoardCollector
+from consumers.dashboard.metrics import StatusCollector
 from consumers.dashboard.watch import FRAME_PERIOD, Watch
 from koopstream.text import json_line
 
@@ -90,7 +90,7 @@ class _Answers:
         self._watch = watch
         self._pages = asyncio.Semaphore(MOST_PAGES)
         self._registry = CollectorRegistry()
-        self._registry.register(BoardCollector(watch.board))
+        self._registry.register(StatusCollector(watch.store))
 
     async def events(self, request: web.Request) -> web.StreamResponse:
         if self._pages.locked():
@@ -111,10 +111,10 @@ class _Answers:
         return response
 
     async def model(self, request: web.Request) -> web.Response:
-        stream, board = request.query.get("stream", ""), self._watch.board
-        if stream not in board.streams:
+        stream, store = request.query.get("stream", ""), self._watch.store
+        if stream not in store.streams:
             raise web.HTTPNotFound(text="There is no such stream. Ask for /model?stream=NAME.\n")
-        if board.learner != "live":
+        if store.learner != "live":
             raise web.HTTPServiceUnavailable(text="The learner does not answer.\n")
         try:
             content = await self._watch.model_file(stream)
@@ -129,8 +129,8 @@ class _Answers:
 
     async def health(self, _request: web.Request) -> web.Response:
         """200 even while the learner is away: restarting the dashboard would not bring it back."""
-        board = self._watch.board
-        return web.json_response({"status": "ok", "learner": board.learner, "predictor": board.predictor(time.time())})
+        store = self._watch.store
+        return web.json_response({"status": "ok", "learner": store.learner, "predictor": store.predictor(time.time())})
 
 
 def _file(path: Path) -> Handler:

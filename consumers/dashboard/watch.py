@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from consumers.board import Board, StreamState
 from consumers.dashboard.history import History
 from consumers.listening import batches
+from consumers.status_store import StatusStore, StreamState
 from koopstream import Subscriber
-from koopstream.feed import Feed
-from koopstream.keys import Keys
+from koopstream.clients.feed import Feed
+from koopstream.clients.keys import Keys
 from koopstream.learning import archive
 
 FRAME_PERIOD = 0.1
@@ -24,7 +24,7 @@ class Watch:
 
     def __init__(self, address: str, streams: tuple[str, ...] = (), keys: Keys | None = None) -> None:
         self.address, self._streams, self._keys = address, streams, keys
-        self.board, self.history = Board(), History()
+        self.store, self.history = StatusStore(), History()
         self._ranking: list[StreamState] = []
         self._ranked_at = 0.0
         self._download = asyncio.Lock()
@@ -40,8 +40,8 @@ class Watch:
                 # Nothing is polled ahead, so whatever we cannot keep up with is thinned by the learner.
                 while (batch := await loop.run_in_executor(thread, lambda: next(polls, None))) is not None:
                     began, now = time.monotonic(), time.time()
-                    self.board.update(batch, feed.connected, now)
-                    self.history.record(self.board, now)
+                    self.store.update(batch, feed.connected, now)
+                    self.history.record(self.store, now)
                     await asyncio.sleep(time.monotonic() - began)  # leaves the pages half of the loop's time
             finally:
                 await loop.run_in_executor(thread, feed.close)
@@ -49,7 +49,7 @@ class Watch:
     def worst_first(self, now: float) -> list[StreamState]:
         """The board's order, worked out once for all pages."""
         if not self._ranking or not 0 <= now - self._ranked_at < _RANKING_PERIOD:
-            self._ranking, self._ranked_at = self.board.worst_first(now), now
+            self._ranking, self._ranked_at = self.store.worst_first(now), now
         return self._ranking
 
     async def model_file(self, stream: str) -> bytes:

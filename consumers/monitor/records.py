@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TextIO
 
-from consumers.board import Board, Presence, StreamState
 from consumers.monitor import wording
 from consumers.report import AlarmReport
+from consumers.status_store import Presence, StatusStore, StreamState
 from koopstream.text import json_line, plain, printable
 
 _MODES = 3  # in a record
@@ -65,16 +65,16 @@ class Changes:
         self._said: dict[str, tuple[object, ...]] = {}
         self._alarms_said: dict[str, int] = {}
 
-    def __call__(self, board: Board, streams: list[StreamState], now: float) -> None:
+    def __call__(self, store: StatusStore, streams: list[StreamState], now: float) -> None:
         said: dict[str, tuple[object, ...]] = {}
         alarms_said = {}
         for state in streams:
             name, alarms = state.name, state.alarm_counts.total()
-            news = (state.status_at, state.report_at, alarms, state.health(now), state.predictor(now), board.learner)
+            news = (state.status_at, state.report_at, alarms, state.health(now), state.predictor(now), store.learner)
             said[name], alarms_said[name] = news, alarms
             if news != self._said.get(name):
                 unsaid = alarms - self._alarms_said.get(name, 0)
-                fields = record(state, board.learner, list(state.alarms)[-unsaid:] if unsaid > 0 else [], now)
+                fields = record(state, store.learner, list(state.alarms)[-unsaid:] if unsaid > 0 else [], now)
                 for write in self._writers:
                     write(state, fields)
         self._said, self._alarms_said = said, alarms_said

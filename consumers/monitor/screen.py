@@ -10,8 +10,8 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from consumers.board import ALARM_FRESH, Board, StreamState
 from consumers.monitor import wording
+from consumers.status_store import ALARM_FRESH, StatusStore, StreamState
 from koopstream.text import printable
 
 # Each column has two cells: one above the other, or side by side where the terminal is wide.
@@ -37,7 +37,7 @@ class Screen:
         self._console, self._address = console, address
         self._trends: dict[str, deque[tuple[float, float]]] = {}  # (when, log₁₀ mse)
 
-    def draw(self, board: Board, streams: list[StreamState], now: float) -> Group:
+    def draw(self, store: StatusStore, streams: list[StreamState], now: float) -> Group:
         """`streams` are those that pass the filter, worst first."""
         self._trends = {state.name: self._trend(state) for state in streams}
         width, height = self._console.size
@@ -46,21 +46,21 @@ class Screen:
         wrapped = (note.wrap(self._console, width) for state in streams for note in _notes(state, now))
         notes = list(islice((line for lines in wrapped for line in lines[:2]), max(0, min(_MOST_NOTES, room // 3))))
         shown = streams[: max(1, (room - len(notes)) // lines_each)]
-        parts: list[Text | Table] = [self._title(board, now)]
+        parts: list[Text | Table] = [self._title(store, now)]
         if shown:
             parts += [Text(), self._table(shown, now, width, lines_each), Text(), *notes]
-        parts.append(Text(_footer(board, len(streams), len(shown)), style="dim"))
+        parts.append(Text(_footer(store, len(streams), len(shown)), style="dim"))
         for part in parts:
             if isinstance(part, Text):
                 part.no_wrap, part.overflow = True, "ellipsis"
         return Group(*parts)
 
-    def _title(self, board: Board, now: float) -> Text:
-        predictor = board.predictor(now)
+    def _title(self, store: StatusStore, now: float) -> Text:
+        predictor = store.predictor(now)
         return Text.assemble(
             ("koopstream", "bold"),
             "  learner ",
-            ("awaited" if board.learner == "absent" else board.learner, _STYLES[board.learner]),
+            ("awaited" if store.learner == "absent" else store.learner, _STYLES[store.learner]),
             "  predictor ",
             ("not heard" if predictor == "absent" else predictor, _STYLES[predictor]),
             (f"  {printable(self._address)}", "dim"),
@@ -156,11 +156,11 @@ def _notes(state: StreamState, now: float) -> Iterator[Text]:
         yield Text(f"{name}: {printable(note)}", "yellow")
 
 
-def _footer(board: Board, matching: int, shown: int) -> str:
-    total = len(board.streams)
+def _footer(store: StatusStore, matching: int, shown: int) -> str:
+    total = len(store.streams)
     if not total:
-        return "waiting for a producer" if board.learner == "live" else "waiting for a learner: koopstream learn"
-    if shown == total and not any(state.report for state in board.streams.values()):
+        return "waiting for a producer" if store.learner == "live" else "waiting for a learner: koopstream learn"
+    if shown == total and not any(state.report for state in store.streams.values()):
         return "Errors, modes and alarms need a predictor: koopstream predict"
     if shown == total:
         return "persist: mse of holding the last value.  mode: with damping.  ms: p50/p99/max"

@@ -1,4 +1,4 @@
-"""The monitor as a role: a Feed into a Board, and the Board to its views."""
+"""The monitor as a role: a Feed into a StatusStore, and the StatusStore to its views."""
 
 import sys
 import threading
@@ -10,15 +10,17 @@ from pathlib import Path
 from rich.console import Console
 from rich.live import Live
 
-from consumers.board import Board, StreamState
 from consumers.listening import batches
 from consumers.monitor.records import Changes, csv_writer, json_writer, text_writer
 from consumers.monitor.screen import Screen
-from koopstream.feed import Feed
-from koopstream.keys import Keys
-from koopstream.link import Context
+from consumers.status_store import StatusStore, StreamState
+from koopstream.clients.feed import Feed
+from koopstream.clients.keys import Keys
+from koopstream.clients.link import Context
 
-View = Callable[[Board, list[StreamState], float], None]  # gets the streams that pass the filter, worst first, and now
+View = Callable[
+    [StatusStore, list[StreamState], float], None
+]  # gets the streams that pass the filter, worst first, and now
 
 
 def watch(
@@ -33,18 +35,18 @@ def watch(
     context: Context | None = None,
 ) -> None:
     """Show the board to `views` every `interval` seconds, at once after an alarm, and a last time on `stop`."""
-    board, next_showing = Board(), 0.0
+    store, next_showing = StatusStore(), 0.0
 
     def show() -> None:
         now = time.time()
-        chosen = board.worst_first(now, containing)
+        chosen = store.worst_first(now, containing)
         for view in views:
-            view(board, chosen, now)
+            view(store, chosen, now)
 
     topics = ("status", "report", "alarm")
     with Feed(address, topics, streams=streams, interval=interval / 4, keys=keys, context=context) as feed:
         for batch in batches(feed, stop, lambda: min(interval, 0.1)):
-            if board.update(batch, feed.connected, time.time()):
+            if store.update(batch, feed.connected, time.time()):
                 next_showing = min(next_showing, time.monotonic() + 0.1)  # not at once: alarms come in storms
             if time.monotonic() >= next_showing:
                 show()
@@ -66,7 +68,7 @@ def standard_views(address: str, as_json: bool, csv_path: Path | None) -> Iterat
         elif sys.stdout.isatty() and not console.is_dumb_terminal:
             screen = Screen(console, address)
             live = stack.enter_context(Live(console=console, auto_refresh=False, redirect_stderr=sys.stderr.isatty()))
-            views.append(lambda board, streams, now: live.update(screen.draw(board, streams, now), refresh=True))
+            views.append(lambda store, streams, now: live.update(screen.draw(store, streams, now), refresh=True))
         else:
             writers.append(text_writer(sys.stdout))
         yield [*views, Changes(writers)] if writers else views

@@ -2,8 +2,8 @@
 
 import math
 
-from consumers.board import StreamState
 from consumers.report import Latency
+from consumers.status_store import StreamState
 
 UNKNOWN = "-"
 

@@ -1,1 +1,1 @@
-"""The predictor: an Analyst for each stream of a learner, and reports of what they find."""
+"""The predictor: an StreamAnalysis for each stream of a learner, and reports of what they find."""

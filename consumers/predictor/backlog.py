@@ -17,7 +17,7 @@ _MOST_PRODUCERS = 100
 
 @dataclass(frozen=True)
 class Piece:
-    """To be given to an Analyst in this order. `before` has learned none of `samples`."""
+    """To be given to an StreamAnalysis in this order. `before` has learned none of `samples`."""
 
     before: Model | None
     samples: list[Samples]

@@ -10,15 +10,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from consumers.board import MOST_STREAMS
 from consumers.listening import batches
 from consumers.predictor.backlog import Backlog
 from consumers.predictor.tracker import Tracker
-from koopstream.analysis.analyst import Analyst
-from koopstream.feed import Feed
-from koopstream.keys import Keys
+from consumers.status_store import MOST_STREAMS
+from koopstream.analysis.stream_analysis import StreamAnalysis
+from koopstream.clients.feed import Feed
+from koopstream.clients.keys import Keys
+from koopstream.clients.link import Context
 from koopstream.learning.model import Model
-from koopstream.link import Context
 from koopstream.wire.events import Samples
 
 log = logging.getLogger(__name__)
@@ -69,11 +69,11 @@ class Predictor:
     def __init__(
         self,
         outlet: Outlet,
-        new_analyst: Callable[[], Analyst],
+        new_analysis: Callable[[], StreamAnalysis],
         clock: Callable[[], float] = time.monotonic,
         work_clock: Callable[[], float] = time.thread_time,
     ) -> None:
-        self._outlet, self._new_analyst, self._clock, self._work_clock = outlet, new_analyst, clock, work_clock
+        self._outlet, self._new_analysis, self._clock, self._work_clock = outlet, new_analysis, clock, work_clock
         self._lanes: dict[str, _Lane] = {}
         self._busy: dict[str, _Lane] = {}  # those with something left to do
         self._served = 0.0  # by the lane that went last: a quiet stream saves up no time
@@ -106,7 +106,7 @@ class Predictor:
     def _open(self, name: str) -> _Lane:
         if len(self._lanes) >= MOST_STREAMS:
             self._busy.pop(self._lanes.pop(next(iter(self._lanes))).name, None)
-        lane = self._lanes[name] = _Lane(name, Backlog(self._memory()), Tracker(self._new_analyst()), self._served)
+        lane = self._lanes[name] = _Lane(name, Backlog(self._memory()), Tracker(self._new_analysis()), self._served)
         lane.next_review = self._clock() + _FIRST_REVIEWS * (len(self._lanes) - 1)
         return lane
 
@@ -115,12 +115,12 @@ class Predictor:
         return min(max(_MEMORY // (len(self._lanes) + 1), least), most)
 
     def _guarded_turn(self, lane: _Lane, now: float) -> None:
-        lane.backlog.memory = lane.tracker.analyst.memory = self._memory()
+        lane.backlog.memory = lane.tracker.analysis.memory = self._memory()
         try:
             with np.errstate(all="ignore"):
                 self._turn(lane, now)
         except Exception as error:  # whatever one stream's numbers do, the other streams go on
-            lane.tracker, lane.report_at, lane.quiet_at = Tracker(self._new_analyst()), math.inf, math.inf
+            lane.tracker, lane.report_at, lane.quiet_at = Tracker(self._new_analysis()), math.inf, math.inf
             lane.failures += 1
             if lane.failures.bit_count() == 1:  # the 1st, 2nd, 4th, ...
                 log.warning("%s: cannot forecast (%r); starting again from its next model", lane.name, error)
@@ -132,7 +132,7 @@ class Predictor:
                 self._outlet.post_alarm(lane.name, f"{alarm.kind}:{backlog.epoch}:{alarm.pairs}", alarm.to_body())
             lane.report_at = min(lane.report_at, now + _MODEL_WAIT)
             lane.quiet_at = min(lane.quiet_at, now + _QUIET)
-        model = tracker.analyst.model
+        model = tracker.analysis.model
         if lane.report_at < math.inf and (now >= lane.report_at or (model and model.pairs >= backlog.pairs)):
             self._report(lane)
         if now >= lane.review_at:
@@ -151,7 +151,7 @@ class Predictor:
 def serve(
     address: str,
     stop: threading.Event,
-    new_analyst: Callable[[], Analyst] = Analyst,
+    new_analysis: Callable[[], StreamAnalysis] = StreamAnalysis,
     *,
     streams: Sequence[str] = (),
     keys: Keys | None = None,
@@ -159,7 +159,7 @@ def serve(
 ) -> None:
     """Forecast the learner's streams until `stop` is set."""
     with Feed(address, ("model", "samples"), streams=streams, keys=keys, context=context) as feed:
-        predictor = Predictor(feed, new_analyst)
+        predictor = Predictor(feed, new_analysis)
         polled = time.thread_time()
         for batch in batches(feed, stop, lambda: min(predictor.pause(), 0.1)):
             predictor.take(batch)

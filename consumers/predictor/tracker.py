@@ -1,4 +1,4 @@
-"""One stream's Analyst, and its findings in the form of reports."""
+"""One stream's StreamAnalysis, and its findings in the form of reports."""
 
 import itertools
 import time
@@ -21,9 +21,9 @@ from consumers.report import (
     evenly,
 )
 from koopstream.analysis.alarms import Alarm
-from koopstream.analysis.analyst import Analyst, Outlook
 from koopstream.analysis.history import Numbers
 from koopstream.analysis.scoring import Scores
+from koopstream.analysis.stream_analysis import IntervalForecast, StreamAnalysis
 from koopstream.learning.arrays import Array, Complex, Mask
 from koopstream.learning.modes import Mode
 from koopstream.wire.events import Samples
@@ -32,8 +32,8 @@ _TIMED = 500  # messages behind the latency figures
 
 
 class Tracker:
-    def __init__(self, analyst: Analyst) -> None:
-        self.analyst = analyst
+    def __init__(self, analysis: StreamAnalysis) -> None:
+        self.analysis = analysis
         self._recent = _Recent(0)
         self._advice: tuple[str, ...] = ()
         self._origin: tuple[int, int, float | None] = (0, 0, None)  # the newest samples' epoch, pairs and due
@@ -45,21 +45,21 @@ class Tracker:
         alarms = []
         for piece in pieces:
             if piece.before:
-                self.analyst.use(piece.before)
+                self.analysis.use(piece.before)
             for _, run in itertools.groupby(piece.samples, key=lambda samples: samples.values.shape[1]):
                 alarms += self._observe(list(run))
             if piece.after:
-                self.analyst.use(piece.after)
+                self.analysis.use(piece.after)
         return alarms
 
     def review(self) -> None:
         """Bring up to date what is too slow to work out for each report."""
-        self.analyst.modes(fresh=True)
-        self._advice = tuple(self.analyst.advice())
+        self.analysis.modes(fresh=True)
+        self._advice = tuple(self.analysis.advice())
 
     def report(self) -> Report | None:
         """None until there is a model."""
-        model, horizon = self.analyst.model, self.analyst.horizon
+        model, horizon = self.analysis.model, self.analysis.horizon
         if model is None:
             return None
         recent = self._recent_of(len(model.channels))
@@ -67,7 +67,7 @@ class Tracker:
         positions = recent.positions[columns].tolist()
         steps = evenly(horizon, MOST_VALUES // len(recent.positions))
         eigenvalues, modes = self._modes(outputs)
-        outlook = self.analyst.forecast()
+        outlook = self.analysis.forecast()
         epoch, sampled, due = self._origin
         return Report(
             epoch=model.epoch,
@@ -81,7 +81,7 @@ class Tracker:
             recent=recent.values[:, columns],
             breaks=tuple((np.flatnonzero(recent.starts[1:]) + 1).tolist()),
             forecast=_forecast(outlook, steps, outputs) if outlook else None,
-            scores=_scores(self.analyst.scores(), steps, outputs),
+            scores=_scores(self.analysis.scores(), steps, outputs),
             eigenvalues=eigenvalues,
             modes=modes,
             advice=self._advice,
@@ -96,8 +96,8 @@ class Tracker:
         self._origin = run[-1].epoch, run[-1].pairs, run[-1].due
         self._unanswered += [each.due for each in run if each.due is not None]
         del self._unanswered[:-_TIMED]
-        alarms = self.analyst.observe(values, starts)
-        return [_alarm(alarm, run[-1].pairs - (self.analyst.samples - 1 - alarm.sample)) for alarm in alarms]
+        alarms = self.analysis.observe(values, starts)
+        return [_alarm(alarm, run[-1].pairs - (self.analysis.samples - 1 - alarm.sample)) for alarm in alarms]
 
     def _recent_of(self, width: int) -> "_Recent":
         if width != self._recent.width:
@@ -106,7 +106,7 @@ class Tracker:
 
     def _modes(self, outputs: Numbers) -> tuple[Complex, tuple[ReportedMode, ...]]:
         """The eigenvalues are read off the modes, as the newest model's own would cost an eigen-solve each time."""
-        modes = self.analyst.modes()
+        modes = self.analysis.modes()
         if self._described is None or self._described[0] is not modes:
             upper = np.array([mode.eigenvalue for mode in modes], dtype=complex)
             both = np.concatenate([upper, upper[upper.imag != 0].conj()])
@@ -143,7 +143,7 @@ class _Recent:
         self.starts = np.concatenate([self.starts, starts[-rows:]])[-rows:]
 
 
-def _forecast(outlook: Outlook, steps: Numbers, outputs: Numbers) -> ReportedForecast:
+def _forecast(outlook: IntervalForecast, steps: Numbers, outputs: Numbers) -> ReportedForecast:
     kept = np.ix_(steps, outputs)
     values = outlook.values[kept]
     if outlook.widths is None:

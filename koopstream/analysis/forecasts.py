@@ -59,10 +59,10 @@ class OpenForecasts:
     def _enter(
         self, batch: _Batch, rows: Numbers, following: Numbers, history: History, scale: Array, stride: int
     ) -> None:
-        origin, sound = int(batch.origins[rows[0]]), ~batch.diverged[rows]
-        if not sound.all():
-            self.scorecard.add_diverged(origin, int((~sound).sum()))
-            rows, following = rows[sound], following[sound]
+        origin, valid = int(batch.origins[rows[0]]), ~batch.diverged[rows]
+        if not valid.all():
+            self.scorecard.add_diverged(origin, int((~valid).sum()))
+            rows, following = rows[valid], following[valid]
             if not len(rows):
                 return
         steps = np.arange(1, self._horizon + 1)

@@ -13,7 +13,7 @@ def _ratio(_context: click.Context, _parameter: click.Parameter, text: str) -> f
     return ratio
 
 
-# damping: float, as `Analyst` takes it
+# damping: float, as `StreamAnalysis` takes it
 damping_option = click.option(
     "--damping",
     default="3%",

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from koopstream.addresses import DEFAULT_ADDRESS
+from koopstream.clients.addresses import DEFAULT_ADDRESS
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]
@@ -56,7 +56,7 @@ def _client_keys(key: Path | None = None, server_key: Path | None = None) -> Any
         return None
     if key is None or server_key is None:
         raise click.UsageError("--key and --server-key go together")
-    from koopstream.keys import Keys
+    from koopstream.clients.keys import Keys
 
     return Keys(key, server_key)
 

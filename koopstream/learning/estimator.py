@@ -12,7 +12,7 @@ from koopstream.learning.arrays import FLOAT, LARGEST, Array, finite
 from koopstream.learning.dictionaries import Custom, Dictionary
 from koopstream.learning.layout import Layout, default_names
 from koopstream.learning.model import Model, as_states
-from koopstream.learning.regression import Recursive
+from koopstream.learning.regression import RecursiveRidge
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import MOST_FEATURES, Stream
 
@@ -43,7 +43,7 @@ class RecursiveEDMD:
         chosen = "linear" if dictionary is None else dictionary
         self._settings = Settings(chosen, delta, forgetting=forgetting, raw=True)
         self._stream: Stream | None = None
-        self._direct: Recursive | None = None  # where a sample is its own features, pairs go straight to it
+        self._direct: RecursiveRidge | None = None  # where a sample is its own features, pairs go straight to it
         self._shape: tuple[int, ...] | None = None  # of a sample that can skip the slower checks
         self._pair = np.empty((1, 2, 0))
 
@@ -127,7 +127,7 @@ class RecursiveEDMD:
         self._stream, self._settings = stream, settings
         if settings.delays == 1:
             self._shape, self._pair = (len(stream.layout.channels),), np.empty((1, *stream.layout.span))
-        if bare and not (settings.inputs or settings.rank) and isinstance(stream.regression, Recursive):
+        if bare and not (settings.inputs or settings.rank) and isinstance(stream.regression, RecursiveRidge):
             self._direct = stream.regression
 
     def _started(self) -> Stream:
@@ -154,7 +154,7 @@ class RecursiveEDMD:
             raise ValueError("cannot merge during a warm-up, while the features are still to be chosen")
         if not mine.lifting.same_as(theirs.lifting):
             raise ValueError("cannot merge estimators whose channels, dictionary or scaling differ")
-        assert isinstance(mine.regression, Recursive) and isinstance(theirs.regression, Recursive)
+        assert isinstance(mine.regression, RecursiveRidge) and isinstance(theirs.regression, RecursiveRidge)
         if mine.regression.delta != theirs.regression.delta:
             raise ValueError(f"cannot merge: delta is {mine.regression.delta} here and {theirs.regression.delta} there")
         mine.regression.merge(theirs.regression)

@@ -33,11 +33,11 @@ class Lifting:
         """The lifting that suits these spans. Where `layout.warmup` is 0, their values do not matter."""
         scaling = Scaling.from_samples(np.concatenate([spans[0, :-1], spans[:, -1]]), layout)
         # A channel may vary only where an episode starts, or among the centres: then its scale cannot wait.
-        draft = cls(layout, scaling, layout.dictionary).woken(spans)
+        draft = cls(layout, scaling, layout.dictionary).with_flat_channels_scaled(spans)
         dictionary = layout.dictionary
         if layout.settings.centres:
             given = np.reshape(layout.settings.centres, (-1, layout.settings.delays, len(layout.channels)))
-            draft = draft.woken(given)
+            draft = draft.with_flat_channels_scaled(given)
             dictionary = dictionary.with_parameters(draft.scaling.apply(given).reshape(len(given), -1))
         outputs, inputs = draft.split(spans)
         dictionary = dictionary.fitted(np.hstack([_newest_first(outputs[:, :-1]), _newest_first(inputs)]))
@@ -90,11 +90,11 @@ class Lifting:
         """The outputs in the user's units: the inverse of `split`."""
         return np.asarray(self.directions(coordinates) + self.scaling.centre[self.layout.outputs])
 
-    def woken(self, spans: Array) -> "Lifting":
+    def with_flat_channels_scaled(self, spans: Array) -> "Lifting":
         """With a scale for each flat channel that varies in `spans`. Earlier pairs' features stay as they were."""
         if not self.scaling.flat.any():
             return self
-        scaling = self.scaling.woken(spans.reshape(-1, spans.shape[-1]))
+        scaling = self.scaling.with_flat_channels_scaled(spans.reshape(-1, spans.shape[-1]))
         return self if scaling is self.scaling else replace(self, scaling=scaling)
 
     def arrays(self) -> dict[str, Array]:

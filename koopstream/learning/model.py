@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from koopstream.learning import archive, forecasting, modes, statespace
@@ -13,7 +14,6 @@ from koopstream.learning.arrays import Array, Complex, finite, frozen, positive,
 from koopstream.learning.dictionaries import Custom, Dictionary
 from koopstream.learning.layout import Layout
 from koopstream.learning.lifting import Lifting, shaped
-from koopstream.learning.pairing import Pairing
 from koopstream.learning.settings import CUSTOM, Settings
 
 
@@ -152,7 +152,8 @@ class Model:
             rows = rows[:, None] if rows.ndim == 1 and len(self.channels) == 1 else rows
             if rows.ndim != 2 or rows.shape[1] != len(self.channels):
                 raise ValueError(f"samples must be rows of {len(self.channels)} channels, not of shape {rows.shape}")
-            spans = Pairing(self.settings.delays, len(self.channels)).from_samples(rows)
+            length = self.layout.span[0]
+            spans = sliding_window_view(rows, length, axis=0).swapaxes(1, 2) if len(rows) >= length else None
         return modes.ranked(self, (self.dt or 1.0) if dt is None else positive(dt, "dt"), spans)
 
     def eigenfunctions(self, points: ArrayLike) -> Complex:

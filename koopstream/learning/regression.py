@@ -14,31 +14,31 @@ _FAMILIAR = 2e3  # a bound on ‖G‖², and so on the condition number of I + G
 
 
 @dataclass(frozen=True)
-class Reduced:
+class QRFactor:
     """Any number of pairs, reduced to a triangle: RᵀR = Σffᵀ and RᵀZ = Σftᵀ. Regularisation counts as pairs do."""
 
     factor: Array  # R: features × features, upper triangular
     projected: Array  # Z: features × targets
 
     @classmethod
-    def prior(cls, features: int, targets: int, delta: float) -> "Reduced":
+    def prior(cls, features: int, targets: int, delta: float) -> "QRFactor":
         """No pairs, and regularisation δ (which may be zero)."""
         return cls(np.sqrt(delta) * np.eye(features), np.zeros((features, targets)))
 
-    def plus(self, features: Array, targets: Array) -> "Reduced":
+    def plus(self, features: Array, targets: Array) -> "QRFactor":
         """These pairs as well, one a row. Another reduction's `factor` and `projected` stand for all of its pairs."""
         from scipy.linalg.lapack import dtpmqrt, dtpqrt
 
         if not len(features):
             return self
-        if (quick := self._plus_familiar(features, targets)) is not None:
+        if (quick := self._update_by_gram(features, targets)) is not None:
             return quick
         factor, reflectors, block, _ = dtpqrt(0, min(32, len(self.factor)), self.factor, features)
         projected, _, _ = dtpmqrt(0, reflectors, block, self.projected, targets, trans="T")
         signs = np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
-        return Reduced(signs * factor, signs * projected)
+        return QRFactor(signs * factor, signs * projected)
 
-    def _plus_familiar(self, features: Array, targets: Array) -> "Reduced | None":
+    def _update_by_gram(self, features: Array, targets: Array) -> "QRFactor | None":
         """`plus` by matrix products, at twice the speed, for many pairs that are like those before. Otherwise None.
 
         With G = F R⁻¹ and I + GᵀG = L Lᵀ, the new factor is LᵀR. Squaring G costs no digits as long as it is small.
@@ -64,7 +64,7 @@ class Reduced:
         projected = dgemm(1.0, targets.T, whitened, 1.0, projected, overwrite_c=True)
         triangles.divide(projected, root, transposed=True)
         triangles.multiply(factor, root)
-        return Reduced(factor.T, projected.T)
+        return QRFactor(factor.T, projected.T)
 
     def weights(self) -> Array:
         """W, targets × features, with W f ≈ t."""
@@ -73,7 +73,7 @@ class Reduced:
         return weights
 
 
-class Recursive:
+class RecursiveRidge:
     """The regression over all pairs so far, or with the past weighted down by `forgetting`, in constant memory."""
 
     def __init__(self, features: int, targets: int, delta: float, forgetting: float = 1.0) -> None:
@@ -87,7 +87,7 @@ class Recursive:
     def __reduce__(self) -> tuple[object, ...]:
         # A plain copy would part the views from the state that they look at.
         sizes = self._weights.shape[::-1]
-        return Recursive, (*sizes, self.delta, self.forgetting), (*self.solution(), self.pairs)
+        return RecursiveRidge, (*sizes, self.delta, self.forgetting), (*self.solution(), self.pairs)
 
     def __setstate__(self, state: tuple[Array, Array, int]) -> None:
         self.restore(*state)
@@ -121,14 +121,16 @@ class Recursive:
         # With fewer pairs than targets, it is cheaper to solve for each pair's gain than for each target's change.
         by_gains = 5 * len(features) < 3 * len(self._weights)
         wanted = np.eye(len(features)) if by_gains else residuals
-        after = Reduced(self._factor, np.broadcast_to(0.0, (len(self._factor), wanted.shape[1]))).plus(features, wanted)
+        after = QRFactor(self._factor, np.broadcast_to(0.0, (len(self._factor), wanted.shape[1]))).plus(
+            features, wanted
+        )
         self._factor[...] = after.factor
         self._weights += residuals.T @ after.weights() if by_gains else after.weights()
         _bounded(self._weights)
 
-    def merge(self, other: "Recursive") -> None:
+    def merge(self, other: "RecursiveRidge") -> None:
         """Take in the pairs that `other` has learned. δ is counted once."""
-        mine = Reduced(self._factor, self._factor @ self._weights.T)
+        mine = QRFactor(self._factor, self._factor @ self._weights.T)
         both = _less_one_prior(mine.plus(other._factor, other._factor @ other._weights.T), self.delta)
         self.restore(both.factor, _bounded(both.weights()), self.pairs + other.pairs)
 
@@ -152,7 +154,7 @@ def _bounded(weights: Array) -> Array:
     return weights
 
 
-def _less_one_prior(twice: Reduced, delta: float) -> Reduced:
+def _less_one_prior(twice: QRFactor, delta: float) -> QRFactor:
     """Take δI out of a reduction that holds it twice.
 
     RᵀR − δI = Rᵀ(I − MᵀM)R for M = √δ R⁻¹. As MᵀM is at most ½, the middle is well conditioned whatever R is, and
@@ -163,5 +165,5 @@ def _less_one_prior(twice: Reduced, delta: float) -> Reduced:
     size = len(twice.factor)
     _, values, directions = np.linalg.svd(solve_triangular(twice.factor, np.sqrt(delta) * np.eye(size)))
     roots = np.sqrt(1 - np.minimum(values, np.sqrt(0.5)) ** 2)[:, None]
-    empty = Reduced.prior(size, twice.projected.shape[1], 0.0)
+    empty = QRFactor.prior(size, twice.projected.shape[1], 0.0)
     return empty.plus(roots * directions @ twice.factor, directions @ twice.projected / roots)

@@ -55,7 +55,7 @@ class Scaling:
         scaled /= self.scale
         return scaled
 
-    def woken(self, samples: Array) -> "Scaling":
+    def with_flat_channels_scaled(self, samples: Array) -> "Scaling":
         """With a scale for each flat channel that varies in `samples` (rows, in order): the size of its first move."""
         channels = np.flatnonzero(self.flat)
         moves = np.abs(samples[:, channels] - self.centre[channels])

@@ -12,9 +12,9 @@ from koopstream.learning.dictionaries import RBF, Dictionary
 from koopstream.learning.layout import Layout
 from koopstream.learning.lifting import Lifting, shaped
 from koopstream.learning.model import Model, describe, dt_of, layout_of
-from koopstream.learning.regression import Recursive
+from koopstream.learning.regression import RecursiveRidge
 from koopstream.learning.regularisation import choose_delta
-from koopstream.learning.window import Windowed
+from koopstream.learning.window import WindowedRidge
 
 if TYPE_CHECKING:
     from koopstream.learning.lift_kernel import CompiledLifting
@@ -35,7 +35,7 @@ class Stream:
     def __init__(self, layout: Layout, dt: float | None = None) -> None:
         self.layout, self.dt = layout, dt
         self.lifting: Lifting | None = None
-        self.regression: Recursive | Windowed | None = None
+        self.regression: RecursiveRidge | WindowedRidge | None = None
         self._waiting: list[Array] = []
         self._waiting_pairs = 0
         self._draft: Stream | None = None
@@ -72,19 +72,19 @@ class Stream:
         first = [*self._waiting, spans[: max(1, self.layout.warmup) - self._waiting_pairs]]
         if sum(map(len, first)) >= self.layout.warmup or not self.layout.adaptive:
             lifting = Lifting.fit(self.layout, np.concatenate(first))
-            if not rows_in_range(*lifting.woken(spans).rows(spans)).all():
+            if not rows_in_range(*lifting.with_flat_channels_scaled(spans).rows(spans)).all():
                 return False
         self.learn(spans)
         return True
 
     def _collect(self, spans: Array) -> int:
-        sound = spans[rows_in_range(spans)]
-        if len(sound):
-            self._waiting.append(sound)
-            self._waiting_pairs += len(sound)
+        valid = spans[rows_in_range(spans)]
+        if len(valid):
+            self._waiting.append(valid)
+            self._waiting_pairs += len(valid)
             self._draft = None
         lost = self.settle() if self._waiting_pairs >= max(1, self.layout.warmup) else 0
-        return len(spans) - len(sound) + lost
+        return len(spans) - len(valid) + lost
 
     def settle(self) -> int:
         """End the warm-up with the spans that it has. Returns how many of them overflow when lifted."""
@@ -108,9 +108,9 @@ class Stream:
     def _adopt(self, lifting: Lifting, delta: float) -> None:
         layout, settings = lifting.layout, self.layout.settings
         if settings.window:
-            self.regression = Windowed(layout.features, layout.targets, delta, settings.window)
+            self.regression = WindowedRidge(layout.features, layout.targets, delta, settings.window)
         else:
-            self.regression = Recursive(layout.features, layout.targets, delta, settings.forgetting)
+            self.regression = RecursiveRidge(layout.features, layout.targets, delta, settings.forgetting)
         self.layout, self._slice = layout, max(1, _SLICE_BYTES // max(layout.span_bytes, 8 * layout.targets))
         self._waiting, self._waiting_pairs, self._draft = [], 0, None
         self._use(lifting)
@@ -125,17 +125,17 @@ class Stream:
         if self.learn_whole(spans):
             return 0
         assert self.lifting is not None
-        sound = spans[rows_in_range(spans)]
+        valid = spans[rows_in_range(spans)]
         if not self._any_flat:
-            sound = sound[rows_in_range(*self.lifting.rows(sound))]
-        if len(sound) and not self._try(sound):
+            valid = valid[rows_in_range(*self.lifting.rows(valid))]
+        if len(valid) and not self._try(valid):
             # Whether a span fits depends on the scales that the ones before it gave to flat channels.
-            return len(spans) - sum(self._try(span[None]) for span in sound)
-        return len(spans) - len(sound)
+            return len(spans) - sum(self._try(span[None]) for span in valid)
+        return len(spans) - len(valid)
 
     def _try(self, spans: Array) -> bool:
         assert self.lifting is not None
-        lifting = self.lifting.woken(spans)
+        lifting = self.lifting.with_flat_channels_scaled(spans)
         if not self._add(lifting.rows(spans), spans):
             return False
         if lifting is not self.lifting:
@@ -203,7 +203,7 @@ class Stream:
         record.settings = self.layout.settings.to_map()  # as they were asked for: δ may be "auto"
         if self.lifting is None:
             record.arrays["warmup"] = self._joined()
-        elif isinstance(self.regression, Windowed):
+        elif isinstance(self.regression, WindowedRidge):
             record.arrays["window"] = self.regression.rows()
         return record
 
@@ -218,7 +218,7 @@ class Stream:
             stream.learn(shaped(record.arrays, "warmup", (model.pairs, *layout.span)))
             return stream
         stream._adopt(replace(model.lifting, layout=layout), model.delta)
-        if isinstance(stream.regression, Recursive):
+        if isinstance(stream.regression, RecursiveRidge):
             stream.regression.restore(model.factor, model.weights, model.pairs)
         elif stream.regression is not None:
             if "window" not in record.arrays:

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from koopstream.learning.arrays import Array, rows_in_range
-from koopstream.learning.regression import Reduced
+from koopstream.learning.regression import QRFactor
 
 
-class Windowed:
+class WindowedRidge:
     """Keeps the pairs, and solves when asked.
 
     Nothing is ever subtracted, so a spike leaves no trace once it is out of the window. Whole blocks of pairs are
@@ -20,7 +20,7 @@ class Windowed:
         self._features, self._targets, self._length = features, targets, length
         self._ring = np.empty((0, features + targets))  # grows to `length` rows as pairs come
         self._block = max(2 * features, math.isqrt(length * features))
-        self._reduced: dict[int, Reduced] = {}
+        self._reduced: dict[int, QRFactor] = {}
 
     def add(self, features: Array, targets: Array) -> bool:
         """Learn a pair a row. False, with nothing learned, if any value is out of range."""
@@ -53,9 +53,9 @@ class Windowed:
     def _between(self, start: int, stop: int) -> Array:
         return self._ring[np.arange(start, stop) % self._length]
 
-    def _reduce(self, start: int) -> Reduced:
+    def _reduce(self, start: int) -> QRFactor:
         return self._with_prior(self._between(start, start + self._block), 0.0)
 
-    def _with_prior(self, rows: Array, delta: float) -> Reduced:
-        prior = Reduced.prior(self._features, self._targets, delta)
+    def _with_prior(self, rows: Array, delta: float) -> QRFactor:
+        prior = QRFactor.prior(self._features, self._targets, delta)
         return prior.plus(rows[:, : self._features], rows[:, self._features :])

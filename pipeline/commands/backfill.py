@@ -32,7 +32,7 @@ def backfill(paths: tuple[Path, ...], table: TableOptions, as_json: bool, **opti
     if options["jobs"] and options["scheduler"]:
         raise click.UsageError("give --jobs or --scheduler, not both")
     from koopstream.text import json_line, printable
-    from pipeline.backfill import job
+    from pipeline.offline.backfill import job
 
     # As Ctrl-C does, so that the workers are ended and the terminal gets its cursor back.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)

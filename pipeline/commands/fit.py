@@ -33,7 +33,7 @@ def fit(as_json: bool, **options: Any) -> None:
     Each file is a new episode. A PATH of - reads standard input until it ends, or until Ctrl-C.
     """
     from koopstream.text import json_line
-    from pipeline.fit import job, report
+    from pipeline.offline.fit import job, report
 
     outcome = job.run(job.Job(**options), stop_on_signals() if "-" in options["paths"] else None)
     click.echo(json_line(report.facts(outcome)) if as_json else report.text(outcome))

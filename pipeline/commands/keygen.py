@@ -20,7 +20,7 @@ def keygen(names: tuple[str, ...], folder: Path) -> None:
 
     NAME.key is public; NAME.key_secret stays with its owner.
     """
-    from koopstream import keys
+    from koopstream.clients import keys
 
     for name in names or ("learner", "client"):
         for path in keys.generate(folder, name):

@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from koopstream.addresses import DEFAULT_ADDRESS
 from koopstream.cli import flags
 from koopstream.cli.process import stop_on_signals
+from koopstream.clients.addresses import DEFAULT_ADDRESS
 from koopstream.text import json_line
-from pipeline.limits import Limits
+from pipeline.learner.limits import Limits
 
 log = logging.getLogger(__name__)
 
@@ -76,9 +76,9 @@ def learn(
     Model options override those that a stream brings.
     """
     stop = stop_on_signals()
-    from pipeline.fleet import Fleet
-    from pipeline.learner import Learner
-    from pipeline.options import with_config
+    from pipeline.fleet.directory import Fleet
+    from pipeline.learner.loop import Learner
+    from pipeline.learner.options import with_config
 
     if scheduler and not shards:
         raise click.UsageError("--scheduler needs --shards")

@@ -12,6 +12,6 @@ from koopstream.cli.flags import EXISTING_FILE, json_option
 @json_option
 def show(file: Path, as_json: bool) -> None:
     """Print a saved model or a checkpoint."""
-    from pipeline.fit.saved import describe
+    from pipeline.offline.show import describe
 
     click.echo(describe(file, as_json))

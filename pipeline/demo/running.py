@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 from rich.console import Console
 
-from consumers.board import Board, StreamState
 from consumers.listening import LISTENING
-from koopstream.feed import Feed
+from consumers.status_store import StatusStore, StreamState
+from koopstream.clients.feed import Feed
 from pipeline.demo.children import Child, Children
 from pipeline.demo.summary import Summary
 
@@ -56,7 +56,7 @@ def run(plan: Plan, stop: threading.Event, announce: Callable[[str], None]) -> S
 class _Demo:
     def __init__(self, plan: Plan, children: Children, stop: threading.Event) -> None:
         self._plan, self._children, self._stop = plan, children, stop
-        self._board, self.summary = Board(), Summary(StreamState(plan.system))
+        self._board, self.summary = StatusStore(), Summary(StreamState(plan.system))
         self._feed: Feed | None = None
         self._producer: Child | None = None
 

@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from consumers.board import StreamState
 from consumers.monitor import wording
 from consumers.report import ReportedScores
+from consumers.status_store import StreamState
 
 _KEPT = 64  # points of the error's course
 _SHOWN = 6

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from koopstream.ingest.timing import estimate_dt, follows, irregular
 from koopstream.learning.arrays import LARGEST, Array, Mask
-from koopstream.learning.timing import estimate_dt, follows, irregular
 from producers.tables.names import time_unit
 
 _UNITS = {1e-9: "ns", 1e-6: "µs", 1e-3: "ms", 1.0: "s", 60.0: "minutes", 3600.0: "hours", 86400.0: "days"}

@@ -77,9 +77,9 @@ class Continuity:
         usable = self._usable(rows.values, seconds)
         now: _Marks = [seconds, rows.episodes, usable]
         before = self._last or [marks[:1] for marks in now]
-        chain, episodes, sound = (np.concatenate(pair) for pair in zip(before, now, strict=True))
+        chain, episodes, valid = (np.concatenate(pair) for pair in zip(before, now, strict=True))
         links = self._clock.links(chain) if self._clock.readings else np.ones((len(rows), 1), dtype=bool)
-        paired = sound[1:] & sound[:-1]
+        paired = valid[1:] & valid[:-1]
         paired[0] &= bool(self._last)
         same = (episodes[1:] == episodes[:-1]) | (episodes[1:] != episodes[1:]) & (episodes[:-1] != episodes[:-1])
         linked = links.any(axis=1)

@@ -81,7 +81,7 @@ def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -
         filled = [found is kind for found, kind in pairs if found is not Kind.EMPTY]
         return sum(filled), len(filled) - sum(filled)
 
-    def sound(row: Record) -> bool:
+    def valid(row: Record) -> bool:
         right, wrong = tally(row)
         return len(row.cells) >= least and right > 0 and not wrong
 
@@ -89,7 +89,7 @@ def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -
         right, wrong = tally(row)
         return wrong > 0 and not right
 
-    runs = (at for length in (_RUN, 1) for at in range(len(rows)) if all(map(sound, rows[at : at + length])))
+    runs = (at for length in (_RUN, 1) for at in range(len(rows)) if all(map(valid, rows[at : at + length])))
     first = next(runs, None)
     if first is None:
         return None
@@ -98,7 +98,7 @@ def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -
         top -= 1
     # What lies between a header and the sound rows is data, however faulty: it must not pass for a preamble.
     if not top or not (rows[top - 1].width >= least or _is_units(rows[top - 1])):
-        top = next(at for at in range(top, first + 1) if sound(rows[at]) or _is_spoilt(rows[at], kinds, least))
+        top = next(at for at in range(top, first + 1) if valid(rows[at]) or _is_spoilt(rows[at], kinds, least))
     return rows[top + 1] if _is_numbered_header(rows[top:]) else rows[top]
 
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from koopstream.ingest.timing import estimate_dt, follows
 from koopstream.learning.arrays import Array
-from koopstream.learning.timing import estimate_dt, follows
 from producers.tables import names
 from producers.tables.clock import within_range
 from producers.tables.options import TableOptions

@@ -146,11 +146,11 @@ class Table:
             for rows, done in self._rows:
                 if self._stop.is_set() and not self._source.live:  # a pipe ends by itself, after what it has given
                     break
-                sound = min(rows.faults, default=len(rows))
-                if sound and len((block := continuity.feed(rows.cut(0, sound))).values):
+                valid = min(rows.faults, default=len(rows))
+                if valid and len((block := continuity.feed(rows.cut(0, valid))).values):
                     yield block
                 if rows.faults:
-                    raise ValueError(rows.faults[sound])
+                    raise ValueError(rows.faults[valid])
                 if not self._source.live:
                     advance(done)
         log_notes(self.label, [(logging.INFO, continuity.tally.summary()), *continuity.tally.warnings(self.channels)])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from benchmarking import Report, Spread
+from benchmarks.measuring import Report, Spread
 from scipy.linalg import cho_factor, cho_solve, svd
 
 from koopstream import RBF, Linear, RecursiveEDMD

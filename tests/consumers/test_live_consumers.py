@@ -13,8 +13,8 @@ from consumers.monitor.records import Changes
 from consumers.monitor.watching import watch
 from consumers.predictor.serving import serve
 from koopstream import Publisher
-from koopstream.connection import Connection
-from koopstream.feed import Feed
+from koopstream.clients.connection import Connection
+from koopstream.clients.feed import Feed
 from pipeline import Learner
 from producers.tables.options import TableOptions
 from producers.tables.table import open_table

@@ -2,19 +2,19 @@ import io
 import json
 import math
 from dataclasses import fields
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from rich.console import Console
-from sample_reports import NOW, alarm, sample_report, status
+from support.paths import ROOT
+from support.sample_reports import NOW, alarm, sample_report, status
 
-from consumers.board import Board
 from consumers.monitor.records import Changes, json_writer, text_writer
 from consumers.monitor.screen import Screen
 from consumers.report import AlarmReport, Report, ReportedForecast, ReportedMode, ReportedScores
+from consumers.status_store import StatusStore
 from koopstream.wire import codec, events
 
 
@@ -85,15 +85,15 @@ def test_any_value_in_any_field_is_refused_or_shown(data):
         container[key] = np.full_like(container[key], data.draw(EXTREMES))
     else:
         container[key] = data.draw(ANYTHING)
-    board, lines, console = Board(), io.StringIO(), Console(file=io.StringIO(), width=80)
-    board.update([status(), events.Report("pump", bodies[0]), events.Alarm("pump", "a", bodies[1])], True, NOW)
-    streams = board.worst_first(NOW)
-    console.print(Screen(console, "here").draw(board, streams, NOW))
-    Changes([json_writer(lines), text_writer(io.StringIO())])(board, streams, NOW)
+    store, lines, console = StatusStore(), io.StringIO(), Console(file=io.StringIO(), width=80)
+    store.update([status(), events.Report("pump", bodies[0]), events.Alarm("pump", "a", bodies[1])], True, NOW)
+    streams = store.worst_first(NOW)
+    console.print(Screen(console, "here").draw(store, streams, NOW))
+    Changes([json_writer(lines), text_writer(io.StringIO())])(store, streams, NOW)
     assert json.loads(lines.getvalue(), parse_constant=pytest.fail)["stream"] == "pump"
 
 
 @pytest.mark.parametrize("kind", [Report, ReportedForecast, ReportedScores, ReportedMode, AlarmReport])
 def test_the_manual_names_every_field(kind):
-    manual = (Path(__file__).parents[2] / "docs" / "reports.md").read_text()
+    manual = (ROOT / "docs" / "reports.md").read_text()
     assert [field.name for field in fields(kind) if f"`{field.name}`" not in manual] == []

@@ -6,12 +6,13 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
+from support.paths import ROOT
 
 
 @pytest.fixture(autouse=True)
 def as_in_the_manual(monkeypatch):
     """Commands run from the repository's root, with this environment's `koopstream` and `python` on the path."""
-    monkeypatch.chdir(Path(__file__).parents[2])
+    monkeypatch.chdir(ROOT)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
 
 

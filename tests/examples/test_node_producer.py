@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from delivery import suspend
-from oracle import ridge
+from support.delivery import suspend
+from support.oracle import ridge
 
 from koopstream import Subscriber
 

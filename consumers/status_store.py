@@ -1,0 +1,196 @@
+"""What is known of each stream, folded from a Feed's events. The monitor and the dashboard both read it.
+
+There is no clock here: `now` is an argument, in seconds since 1970.
+"""
+
+import itertools
+import logging
+import math
+import statistics
+from collections import Counter, deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from consumers.report import AlarmReport, Latency, Report, ReportedScores
+from koopstream.wire import events
+
+log = logging.getLogger(__name__)
+
+PATIENCE = 5.0  # seconds of silence after which something is stale
+ALARM_FRESH = 300.0  # seconds for which an alarm keeps its stream at the top
+MOST_STREAMS = 20_000
+MOST_ALARMS = 20  # kept for each stream
+_MOST_ALARM_IDS = 50_000
+_STATUS_PERIOD = 1.0  # a stream that changes has a status at least this often
+
+Health = Literal["warming up", "live", "ended", "stale"]
+Presence = Literal["absent", "live", "stale"]  # absent: never heard
+
+
+@dataclass(eq=False)
+class StreamState:
+    name: str
+    status: events.Status | None = None
+    report: Report | None = None
+    alarms: deque[AlarmReport] = field(default_factory=lambda: deque(maxlen=MOST_ALARMS))  # oldest first
+    alarm_counts: Counter[str] = field(default_factory=Counter)  # by kind: oscillation, change or other
+    status_at: float = 0.0  # when the status came
+    report_at: float = 0.0
+    _marks: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=8))  # (time of a pair, its count)
+    _unreported_since: float | None = None  # when the learner first got ahead of the newest report
+
+    @property
+    def pairs(self) -> int:
+        """The report may be the newer of the two."""
+        status, report = self.status, self.report
+        if status is None:
+            return report.pairs if report else 0
+        return max(status.pairs, report.pairs if report and report.epoch == status.epoch else 0)
+
+    @property
+    def scores(self) -> ReportedScores:
+        return self.report.scores if self.report else ReportedScores()
+
+    @property
+    def learn_latency(self) -> Latency | None:
+        """From sample to K."""
+        given = self.status.latency_ms if self.status else None
+        return Latency(given["p50"], given["p99"], given["max"]) if given else None
+
+    @property
+    def forecast_latency(self) -> Latency | None:
+        """From sample to forecast."""
+        return self.report.latency_ms if self.report else None
+
+    @property
+    def notes(self) -> list[str]:
+        """The learner's warnings, then the predictor's advice."""
+        return [*(self.status.warnings if self.status else ()), *(self.report.advice if self.report else ())]
+
+    def health(self, now: float) -> Health:
+        if self.status is None:
+            return "warming up"
+        if self.status.ended:
+            return "ended"
+        if now - self._marks[-1][0] > self._patience(self.status):
+            return "stale"
+        return "warming up" if self.status.provisional or not self.status.pairs else "live"
+
+    def rate(self, now: float) -> float | None:
+        """Pairs a second, over the last few statuses."""
+        if self.health(now) in ("ended", "stale"):
+            return 0.0
+        if len(self._marks) < 2 or (span := self._marks[-1][0] - self._marks[0][0]) <= 0:
+            return None
+        return (self._marks[-1][1] - self._marks[0][1]) / span
+
+    def predictor(self, now: float) -> Presence:
+        """Stale once the learner has been ahead of the newest report for too long."""
+        if self.report is None:
+            return "absent"
+        behind = self._unreported_since is not None and now - self._unreported_since > PATIENCE
+        return "stale" if behind else "live"
+
+    def fresh_alarm(self, now: float) -> AlarmReport | None:
+        return self.alarms[-1] if self.alarms and now - self.alarms[-1].raised < ALARM_FRESH else None
+
+    def trouble(self, now: float) -> tuple[float, ...]:
+        """Larger is worse: a fresh alarm, staleness, divergence, refusals and warnings, and then the relative error."""
+        health, status, report = self.health(now), self.status, self.report
+        error = self.scores.relative_error
+        return (
+            self.fresh_alarm(now) is not None,
+            health == "stale",
+            health != "ended",
+            bool(report and report.forecast and report.forecast.diverged),
+            bool(status and (status.refused or status.dropped or status.lost or status.warnings)),
+            # To the nearest power of two, or rows with like errors would trade places at every refresh.
+            -math.inf if not error or not error > 0 else round(math.log2(min(error, 1e300))),
+        )
+
+    def take_status(self, status: events.Status, now: float) -> None:
+        if self.status and (status.epoch != self.status.epoch or status.pairs < self.status.pairs):
+            self._marks.clear()
+        mark = (now - (status.idle or 0.0), status.pairs)
+        if not self._marks or status.pairs != self._marks[-1][1]:
+            if len(self._marks) > 2 and self.health(now) in ("ended", "stale"):
+                self._marks.clear()  # a pause is no part of the rate
+            self._marks.append(mark)
+            if self.report and (status.epoch != self.report.epoch or status.pairs > self.report.pairs):
+                self._unreported_since = self._unreported_since or now
+        self.status, self.status_at = status, now
+
+    def take_report(self, report: Report, now: float) -> None:
+        behind = self.status and (report.epoch != self.status.epoch or report.pairs < self.status.pairs)
+        self.report, self.report_at, self._unreported_since = report, now, now if behind else None
+
+    def _patience(self, status: events.Status) -> float:
+        """A stream that is sampled slowly may be silent for three of its own intervals."""
+        gaps = [later[0] - earlier[0] for earlier, later in itertools.pairwise(self._marks)]
+        usual = statistics.median(gaps) if gaps else (status.dt or 0.0) * bool(status.producers)
+        return max(PATIENCE, 3 * usual + _STATUS_PERIOD)
+
+
+class StatusStore:
+    """Give it each batch of events with `update`, empty batches too."""
+
+    def __init__(self) -> None:
+        self.streams: dict[str, StreamState] = {}
+        self.malformed = 0  # reports and alarms that were refused
+        self.learner: Presence = "absent"
+        self._alarm_ids: dict[tuple[str, str], None] = {}
+        self._report_at: float | None = None
+
+    def update(self, batch: Iterable[object], connected: bool, now: float) -> list[tuple[str, AlarmReport]]:
+        """Fold in what `Feed.poll` gave, with `Feed.connected`. Returns the new alarms, as (stream, alarm)."""
+        if connected:
+            self.learner = "live"
+        elif self.learner == "live":
+            self.learner = "stale"
+        raised = []
+        for event in batch:
+            try:
+                if isinstance(event, events.Status):
+                    self._state(event.stream).take_status(event, now)
+                elif isinstance(event, events.Report):
+                    report = Report.from_body(event.body)
+                    self._state(event.stream).take_report(report, now)
+                    self._report_at = now
+                elif isinstance(event, events.Alarm) and (event.stream, event.id) not in self._alarm_ids:
+                    raised.append((event.stream, self._take_alarm(event)))
+            except ValueError as error:
+                self.malformed += 1
+                if self.malformed.bit_count() == 1:  # the 1st, 2nd, 4th, ...
+                    log.warning("ignored a malformed message (%d so far): %s", self.malformed, error)
+        return raised
+
+    def predictor(self, now: float) -> Presence:
+        """Stale if it owes some stream a report and has been silent on all of them."""
+        if self._report_at is None:
+            return "absent"
+        silent = now - self._report_at > PATIENCE
+        return "stale" if silent and any(each.predictor(now) == "stale" for each in self.streams.values()) else "live"
+
+    def worst_first(self, now: float, containing: str = "") -> list[StreamState]:
+        """The streams whose names contain the given text, in any case. Equals stand in the order of their names."""
+        wanted = containing.casefold()
+        chosen = [self.streams[name] for name in sorted(self.streams) if wanted in name.casefold()]
+        return sorted(chosen, key=lambda state: state.trouble(now), reverse=True)
+
+    def _state(self, name: str) -> StreamState:
+        """The streams stand in the order in which they were last heard of, so that the first is the one to forget."""
+        state = self.streams[name] = self.streams.pop(name) if name in self.streams else StreamState(name)
+        if len(self.streams) > MOST_STREAMS:
+            del self.streams[next(iter(self.streams))]
+        return state
+
+    def _take_alarm(self, event: events.Alarm) -> AlarmReport:
+        alarm = AlarmReport.from_body(event.body)
+        self._alarm_ids[event.stream, event.id] = None  # the learner replays its history at each reconnection
+        if len(self._alarm_ids) > _MOST_ALARM_IDS:
+            del self._alarm_ids[next(iter(self._alarm_ids))]
+        state = self._state(event.stream)
+        state.alarms.append(alarm)
+        state.alarm_counts[alarm.kind if alarm.kind in ("oscillation", "change") else "other"] += 1
+        return alarm

@@ -1,0 +1,1 @@
+"""The clients, and the sockets and keys beneath them."""

@@ -1,0 +1,110 @@
+"""One address, and the learner or the fleet of shards behind it."""
+
+import contextlib
+import logging
+import time
+
+import zmq
+
+from koopstream.clients.keys import Keys
+from koopstream.clients.link import Context, Link
+from koopstream.clients.rate_limited_log import RateLimitedLog
+from koopstream.wire.codec import Message, shard_of
+
+log = logging.getLogger(__name__)
+
+_PATIENCE = 1.0  # seconds without a learner before that is said
+
+
+class Routes:
+    """Keeps a link to every learner, and says in the log what it is waiting for."""
+
+    def __init__(self, address: str, keys: Keys | None, context: Context | None) -> None:
+        self._keys, self._context = keys, context or zmq.Context.instance()
+        self.notices = RateLimitedLog(log)
+        self._front = Link(address, keys, self._context, self.notices)
+        self.address = self._front.address
+        self.links: list[Link | None] = [self._front]  # by shard; None for a shard that is still starting
+        self._table: list[str | None] = []
+        self._away_since: float | None = time.monotonic()
+        self._said = ""
+
+    @property
+    def connected(self) -> bool:
+        return all(link is not None and link.up for link in self.links)
+
+    def link_for(self, stream: str) -> Link | None:
+        return self.links[shard_of(stream, len(self.links))]
+
+    def receive(self) -> list[tuple[Link, Message]]:
+        """What has come, and on which link. A link that is replaced goes `down`."""
+        front = self._front
+        received = [(front, message) for message in front.receive()]
+        table = front.pong.get("shards", [])
+        if table != self._table:
+            received = self._follow(table)
+        elif table:
+            received = []
+        if table:
+            received += [(link, message) for link in self.links if link for message in link.receive()]
+        self._tell()
+        return received
+
+    def _follow(self, table: list[str | None]) -> list[tuple[Link, Message]]:
+        same = len(table) == len(self._table)
+        kept = {at: link for at, link in enumerate(self.links) if same and link and link.address == table[at]}
+        gone = [link for at, link in enumerate(self.links) if link and at not in kept]
+        for link in gone:
+            if link is not self._front:
+                link.close()
+        self.links = [kept.get(at) or self._dial(address) for at, address in enumerate(table)] or [self._front]
+        self._table = table
+        news: list[tuple[Link, Message]] = [(link, {"type": "down"}) for link in gone]
+        return news if table else [*news, (self._front, {"type": "up"})]
+
+    def _dial(self, address: str | None) -> Link | None:
+        try:
+            return None if address is None else Link(address, self._keys, self._context, self.notices)
+        except ValueError as error:
+            self.notices.warn(f"cannot follow {self.address} to a shard: {error}")
+            return None
+
+    def obstacle(self) -> str:
+        """Why nothing moves, if a reason is known."""
+        if not self.connected:
+            return f"waiting for {'a shard of the' if self._table else 'a'} learner at {self.address}"
+        trouble = next((link.pong["trouble"] for link in self.links if link and link.pong["trouble"]), "")
+        return trouble and f"the learner at {self.address} is holding producers back: {trouble}"
+
+    def _tell(self) -> None:
+        obstacle, now = self.obstacle(), time.monotonic()
+        if not obstacle:
+            if self._said:
+                log.info("the learner at %s is ready", self.address)
+            self._away_since, self._said = None, ""
+        elif self._away_since is None:
+            self._away_since = now
+        elif obstacle != self._said and now - self._away_since >= _PATIENCE:
+            self._said = obstacle
+            self.notices.warn(obstacle)
+
+    def descriptors(self) -> list[int] | None:
+        """For `wait`: None if there is news already."""
+        found: list[int] = []
+        for link in {self._front, *self.links} - {None}:
+            if link is None or (descriptors := link.descriptors()) is None:
+                return None
+            found += descriptors
+        return found
+
+    def close(self) -> None:
+        for link in (self._front, *self.links):
+            if link is not None:
+                link.close()
+
+
+def wait(descriptors: list[int] | None, seconds: float) -> None:
+    """Sleep until there may be news. It touches no socket, so it needs no lock."""
+    if descriptors is not None:
+        with contextlib.suppress(zmq.ZMQError):  # another thread has closed one of them
+            zmq.zmq_poll([(each, zmq.POLLIN) for each in descriptors], max(1, round(1000 * seconds)))

@@ -1,0 +1,86 @@
+"""The client that follows a stream's models."""
+
+import math
+import time
+from typing import Self
+
+from koopstream.clients.addresses import DEFAULT_ADDRESS
+from koopstream.clients.feed import Feed
+from koopstream.clients.keys import Keys
+from koopstream.clients.link import Context
+from koopstream.learning.arrays import positive
+from koopstream.learning.model import Model
+from koopstream.wire.codec import Message
+
+_CREDIT = 1 << 20
+_CATCHING_UP = 1.0  # seconds that a model is held back while a newer one may be on its way
+
+
+class Subscriber:
+    """An iterator of a stream's models, or of all streams', which starts with the current one.
+
+    Each is the newest at the time of asking: a slow reader skips models, and holds nobody up. It follows the learner
+    through restarts. With `timeout`, it raises TimeoutError after so many seconds without a new model. For one thread.
+    """
+
+    def __init__(
+        self,
+        address: str = DEFAULT_ADDRESS,
+        stream: str | None = None,
+        *,
+        timeout: float | None = None,
+        keys: Keys | None = None,
+        context: Context | None = None,
+    ) -> None:
+        self._stream, self._timeout = stream, timeout if timeout in (None, 0) else positive(timeout, "timeout")
+        streams = () if stream is None else (stream,)
+        self._feed = Feed(address, ["model"], streams, credit=_CREDIT, keys=keys, context=context)
+        self._newest: dict[str, Message] = {}
+        self._given: dict[str | None, tuple[int, int]] = {}
+        self._closed = False
+
+    def receive(self, timeout: float | None = None) -> Model:
+        """The next model. `timeout` replaces the subscriber's own; with 0, it waits only for what is on its way."""
+        if self._closed:
+            raise ValueError("the subscriber is closed")
+        patience = self._timeout if timeout is None else timeout
+        deadline = time.monotonic() + (math.inf if patience is None else patience)
+        while True:
+            self._collect(0.0 if self._newest else deadline - time.monotonic())
+            if self._feed.behind:
+                limit = time.monotonic() + _CATCHING_UP
+                while self._feed.behind and (left := limit - time.monotonic()) > 0:
+                    self._collect(left)
+            while self._newest:
+                for model in self._feed.read([self._newest.pop(next(iter(self._newest)))]):
+                    # After a reconnection the current model comes again.
+                    if isinstance(model, Model) and self._given.get(model.stream) != (model.epoch, model.counter):
+                        self._given[model.stream] = model.epoch, model.counter
+                        return model
+            if time.monotonic() >= deadline:
+                which = "" if self._stream is None else f" of the stream {self._stream!r}"
+                cause = "" if self._feed.connected else ": no learner answers there"
+                raise TimeoutError(f"no new model{which} came from {self._feed.address} in {patience:g} s{cause}")
+
+    def _collect(self, timeout: float) -> None:
+        for message in self._feed.messages(timeout):
+            if message["type"] == "model" and type(message.get("stream")) is str:
+                self._newest[message["stream"]] = message
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Model:
+        if self._closed:
+            raise StopIteration
+        return self.receive()
+
+    def close(self) -> None:
+        self._closed = True
+        self._feed.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

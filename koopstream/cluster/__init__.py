@@ -1,0 +1,1 @@
+"""Worker processes on Dask, for the fleet, the predictor and `backfill`."""

@@ -1,0 +1,1 @@
+"""From rows to pairs, for `fit`, `backfill`, the learner and `Analyzer` alike."""

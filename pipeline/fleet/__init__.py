@@ -1,0 +1,1 @@
+"""Several learners behind one address."""

@@ -1,0 +1,1 @@
+"""The learner: its loop, its sessions with producers, what it publishes, and its stored state."""

@@ -1,0 +1,1 @@
+"""The jobs that need no running learner: `fit`, `backfill` and `show`."""

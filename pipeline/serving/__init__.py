@@ -1,1 +1,0 @@
-"""The parts of a running learner that own no socket: streams, sessions and subscriptions."""

@@ -1,1 +1,0 @@
-from delivery_fixtures import commands, ipc, site  # noqa: F401

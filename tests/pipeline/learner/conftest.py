@@ -1,0 +1,1 @@
+from support.delivery_fixtures import commands, ipc, site  # noqa: F401

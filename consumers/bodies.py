@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, Complex, real, whole
 
 LONGEST_TEXT = 500  # characters; the rest is cut off
@@ -36,13 +37,13 @@ def to_body(value: Any) -> Any:
 def from_body(kind: type[Typed], body: Any, name: str) -> Typed:
     """The dataclass `kind` that `body` holds, or a ValueError that names the field. Unknown fields are ignored."""
     if not isinstance(body, dict):
-        raise ValueError(f"{name} must be a map")
+        raise InputError(f"{name} must be a map")
     values = {}
     for field, read, required in _fields(typing.cast(type, kind)):
         if body.get(field) is not None:
             values[field] = read(body[field], f"{name}.{field}")
         elif required:
-            raise ValueError(f"{name}.{field} is missing")
+            raise InputError(f"{name}.{field} is missing")
     return kind(**values)
 
 
@@ -66,7 +67,7 @@ def _reader(hint: Any) -> Reader:
 
 def _list(value: Any, name: str) -> list[Any] | tuple[Any, ...]:
     if not isinstance(value, list | tuple) or len(value) > LONGEST_LIST:
-        raise ValueError(f"{name} must be a list of at most {LONGEST_LIST} items")
+        raise InputError(f"{name} must be a list of at most {LONGEST_LIST} items")
     return value
 
 
@@ -77,31 +78,31 @@ def _count(value: Any, name: str) -> int:
 
 def _number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
-        raise ValueError(f"{name} must be a number")
+        raise InputError(f"{name} must be a number")
     return float(value)
 
 
 def _flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be true or false")
+        raise InputError(f"{name} must be true or false")
     return bool(value)
 
 
 def _text(value: Any, name: str) -> str:
     if not isinstance(value, str):
-        raise ValueError(f"{name} must be text")
+        raise InputError(f"{name} must be text")
     return value[:LONGEST_TEXT]
 
 
 def _array(value: Any, name: str) -> Array:
     array = real(value, name)
     if array.size > LARGEST_ARRAY or max(array.shape, default=0) > LARGEST_ARRAY:
-        raise ValueError(f"{name} must hold at most {LARGEST_ARRAY} numbers")
+        raise InputError(f"{name} must hold at most {LARGEST_ARRAY} numbers")
     return array
 
 
 def _pairs(value: Any, name: str) -> Complex:
     parts = _array(value, name)
     if parts.size and (parts.ndim != 2 or parts.shape[1] != 2):
-        raise ValueError(f"{name} must be rows of a real and an imaginary part")
+        raise InputError(f"{name} must be rows of a real and an imaginary part")
     return np.ascontiguousarray(parts).reshape(-1).view(np.complex128)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from consumers import bodies
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, Complex, positive
 
 MOST_CHANNELS = 200
@@ -94,12 +95,12 @@ class Report:
     def __post_init__(self) -> None:
         width, steps = len(self.channels), self.steps.size
         if not width or len(self.positions) != width or len(self.modes) > MOST_MODES:
-            raise ValueError(f"a report needs channels, a position for each, and at most {MOST_MODES} modes")
+            raise InputError(f"a report needs channels, a position for each, and at most {MOST_MODES} modes")
         if self.dt is not None:
             positive(self.dt, "report.dt")
         rows = self.recent.size // width
         if any(row >= rows for row in self.breaks):
-            raise ValueError("report.breaks must be rows of report.recent")
+            raise InputError("report.breaks must be rows of report.recent")
         _expect((steps,), steps=self.steps)
         _expect((rows, width), recent=self.recent)
         scores, forecast = self.scores, self.forecast
@@ -110,7 +111,7 @@ class Report:
         if forecast is not None:
             _expect((steps, width), values=forecast.values, lower=forecast.lower, upper=forecast.upper)
             if (forecast.lower is None) != (forecast.upper is None):
-                raise ValueError("report.forecast needs both ends of its interval, or neither")
+                raise InputError("report.forecast needs both ends of its interval, or neither")
 
     @property
     def spectral_radius(self) -> float | None:
@@ -137,7 +138,7 @@ class AlarmReport:
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.raised) and 0 <= self.raised < 1e11):
-            raise ValueError("alarm.raised must be a time in seconds since 1970")
+            raise InputError("alarm.raised must be a time in seconds since 1970")
 
     def to_body(self) -> dict[str, Any]:
         return dict(bodies.to_body(self))
@@ -151,4 +152,4 @@ class AlarmReport:
 def _expect(shape_wanted: tuple[int, ...], /, **arrays: NDArray[Any] | None) -> None:
     for name, array in arrays.items():
         if array is not None and array.shape != shape_wanted:
-            raise ValueError(f"a report's {name} must have shape {shape_wanted}, not {array.shape}")
+            raise InputError(f"a report's {name} must have shape {shape_wanted}, not {array.shape}")

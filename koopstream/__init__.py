@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from koopstream.learning.modes import Mode
     from koopstream.learning.settings import Settings
 
+__version__ = "0.2.0"
+
 __all__ = [
     "RBF",
     "Connection",
@@ -59,4 +61,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

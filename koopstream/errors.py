@@ -1,15 +1,32 @@
-"""The errors that a user is meant to read. Bad arguments and bad files are plain `ValueError`s."""
+"""The errors that a user is meant to read."""
 
 from importlib import import_module
 from types import ModuleType
 
 
-class Refused(ValueError):
-    """The learner turned this client, its stream or its data away. The message gives the reason."""
+class InputError(ValueError):
+    """An argument, a file or a message cannot be used, and the text says why. Any other `ValueError` is a defect."""
+
+
+class Refused(InputError):
+    """The learner turned this client, its stream or its data away. The message gives the reason.
+
+    It is a `ValueError`. A `Publisher` or a `Subscriber` raises it from the first call after the learner's answer.
+
+    >>> issubclass(Refused, ValueError)
+    True
+    """
 
 
 class Rewind(Exception):
-    """The learner has lost rows that a replaying publisher no longer holds: open a new one and go on from there."""
+    """The learner has lost rows that a replaying `Publisher` no longer holds.
+
+    Open a new publisher with the same `producer_id`, skip the first `position` rows of the source, and send the rest.
+    It is no `ValueError`, so that code which skips bad rows does not swallow it.
+
+    >>> issubclass(Rewind, ValueError)
+    False
+    """
 
 
 class MissingExtra(ImportError):

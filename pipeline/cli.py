@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from koopstream import __version__
 from koopstream.cli.process import log_to_standard_error, one_line_errors, use_one_blas_thread
 
 _MODULES = {
@@ -38,6 +39,6 @@ class _Root(click.Group):
 @click.group(
     "koopstream", cls=_Root, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
 )
-@click.version_option(package_name="koopstream")
+@click.version_option(__version__)
 def main() -> None:
     """Learn a dynamical system while it runs. Start with: koopstream demo"""

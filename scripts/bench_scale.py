@@ -13,6 +13,7 @@ from benchmarks.measuring import Report, Spread, fair_blas, json_option, quick_o
 
 from koopstream import Connection
 from koopstream.cli.process import one_line_errors
+from koopstream.errors import InputError
 
 CHANNELS = 19  # and the constant: 20 features
 WARMUP = 256
@@ -53,7 +54,7 @@ def run(streams: int, block: int, seconds: float, rate: float | None = None) -> 
         elapsed, used = time.monotonic() - began, commands.processor_seconds(process) - used
         learned = sum(publisher.pairs for publisher in publishers) - streams * (WARMUP - 1)
         if learned != sent:
-            raise ValueError(f"{sent:,} pairs were sent, and {learned:,} learned")
+            raise InputError(f"{sent:,} pairs were sent, and {learned:,} learned")
         return Run(sent / elapsed, max(memory, process.memory_info().rss) / 1e6, 1e6 * used / sent)
 
 

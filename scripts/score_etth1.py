@@ -14,6 +14,7 @@ from benchmarks.measuring import Report, fair_blas, json_option
 from koopstream.analysis.stream_analysis import StreamAnalysis
 from koopstream.cli.flags import EXISTING_FILE
 from koopstream.cli.process import one_line_errors
+from koopstream.errors import InputError
 from koopstream.ingest.pairing import Pairing
 from koopstream.learning.arrays import Array
 from koopstream.learning.layout import Layout, default_names
@@ -30,7 +31,7 @@ def standardised(path: Path) -> Array:
     with open_table(path, TableOptions(rows=slice(END))) as table:
         rows = np.concatenate([block.values for block in table.blocks()])
     if len(rows) < END:
-        raise ValueError(f"{path} has {len(rows):,} usable rows, and the benchmark takes {END:,}")
+        raise InputError(f"{path} has {len(rows):,} usable rows, and the benchmark takes {END:,}")
     return np.asarray((rows - rows[:TRAINED].mean(axis=0)) / rows[:TRAINED].std(axis=0))
 
 

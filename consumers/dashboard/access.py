@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
+from koopstream.errors import InputError
+
 _AUTHORITY = re.compile(r"(?:\[(?P<bracketed>[0-9a-f:.]+)\]|(?P<name>[a-z0-9._-]+))(?::[0-9]{1,5})?")
 _OPEN_PATHS = {"/healthz"}  # probes carry no secret, and learn no name or number
 
@@ -22,7 +24,7 @@ class Access:
         self.local = _is_loopback(self.host.lower())
         token = (token or "").strip()
         if not self.local and not token:
-            raise ValueError(
+            raise InputError(
                 f"--host {host!r} is beyond loopback, which needs a token: set KOOPSTREAM_DASHBOARD_TOKEN or --token"
             )
         self._digest = _digest(token) if token else None
@@ -91,7 +93,7 @@ def _host_name(authority: str) -> str | None:
 def _allowed_name(text: str) -> str:
     name = _host_name(text)
     if name is None:
-        raise ValueError(f"--allow-host takes a host name such as plant.example.org, not {text!r}")
+        raise InputError(f"--allow-host takes a host name such as plant.example.org, not {text!r}")
     return name
 
 

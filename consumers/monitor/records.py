@@ -11,6 +11,7 @@ from typing import Any, TextIO
 from consumers.monitor import wording
 from consumers.report import AlarmReport
 from consumers.status_store import Presence, StatusStore, StreamState
+from koopstream.errors import InputError
 from koopstream.text import json_line, plain, printable
 
 _MODES = 3  # in a record
@@ -125,7 +126,7 @@ def csv_writer(path: Path) -> Iterator[Writer]:
         with path.open("rb") as existing:
             first = existing.readline(len(header) + 2)
     if first and first.rstrip() != header.encode():
-        raise ValueError(f"{path} exists and is not a monitor's CSV file: give --csv another name")
+        raise InputError(f"{path} exists and is not a monitor's CSV file: give --csv another name")
     with path.open("a", newline="", encoding="utf-8", buffering=1) as file:
         rows = csv.DictWriter(file, CSV_COLUMNS)
         if not first:

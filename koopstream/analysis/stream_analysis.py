@@ -13,6 +13,7 @@ from koopstream.analysis.forecasts import OpenForecasts
 from koopstream.analysis.history import History
 from koopstream.analysis.oscillation import OscillationWatch
 from koopstream.analysis.scoring import RECENT, Scorecard, Scores
+from koopstream.errors import InputError
 from koopstream.learning import forecasting, modes
 from koopstream.learning.arrays import Array, Mask, real, rows_in_range, whole
 from koopstream.learning.model import Model
@@ -45,7 +46,7 @@ class StreamAnalysis:
         self, horizon: int = 50, relift: bool | None = None, damping: float = 0.03, memory: int = 8 << 20
     ) -> None:
         if not 0 <= damping < 1:
-            raise ValueError(f"damping must be a ratio from 0 to below 1 (0.03 is 3%), not {damping!r}")
+            raise InputError(f"damping must be a ratio from 0 to below 1 (0.03 is 3%), not {damping!r}")
         self.horizon, self.relift, self.damping, self.memory = whole(horizon, "horizon"), relift, damping, memory
         self.model: Model | None = None
         self._history = History(0)
@@ -84,7 +85,7 @@ class StreamAnalysis:
         rows = real(values, "samples")
         breaks = np.zeros(rows.shape[:1], dtype=bool) if starts is None else np.asarray(starts, dtype=bool)
         if rows.ndim != 2 or not rows.shape[1] or breaks.shape != rows.shape[:1]:
-            raise ValueError(f"samples must be (m, channels) and starts (m,), not {rows.shape} and {breaks.shape}")
+            raise InputError(f"samples must be (m, channels) and starts (m,), not {rows.shape} and {breaks.shape}")
         if not len(rows):
             return []
         if rows.shape[1] != self._history.values.shape[1]:

@@ -76,6 +76,20 @@ model_options = group(
     rank=click.option("--rank", type=int, metavar="R", help="Project a wide field on R basis vectors."),
     warmup=click.option("--warmup", type=int, metavar="N", help="Pairs that fix scaling and centres.  [default: 200]"),
     raw=click.option("--raw", is_flag=True, default=None, help="No scaling, no constant feature: the paper's method."),
+    feedthrough=click.option(
+        "--no-feedthrough",
+        "feedthrough",
+        is_flag=True,
+        default=None,
+        callback=lambda _context, _parameter, given: False if given else None,
+        help="An input acts only on later samples, as under feedback.",
+    ),
+    keep_outliers=click.option(
+        "--keep-outliers", is_flag=True, default=None, help="Learn every finite reading, however far out it lies."
+    ),
+    angles=click.option(
+        "--angles", metavar="COLUMNS", callback=column_list, help="Channels that are wrapping angles.  [default: found]"
+    ),
 )
 
 connect_option = click.option(

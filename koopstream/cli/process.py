@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import monotonic
@@ -12,7 +13,7 @@ from typing import Any
 
 import click
 
-from koopstream.errors import MissingExtra
+from koopstream.errors import InputError, MissingExtra
 from koopstream.text import printable
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
@@ -57,16 +58,26 @@ def use_one_blas_thread() -> None:
 
 @contextmanager
 def one_line_errors() -> Iterator[None]:
-    """Turn the errors that name a user's mistake into click's one-line form."""
+    """Turn every error into click's one-line form. With KOOPSTREAM_DEBUG=1, its traceback is printed first."""
     try:
         yield
-    except BrokenPipeError:
-        raise  # click ends quietly when the reader of our output has gone
-    except OSError as error:
-        named = f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
-        raise click.ClickException(printable(named)) from error
-    except (ValueError, MissingExtra, MemoryError) as error:
-        raise click.ClickException(printable(str(error) or "out of memory")) from error
+    except (BrokenPipeError, click.ClickException, click.Abort, click.exceptions.Exit):
+        raise  # click deals with these; it ends quietly when the reader of our output has gone
+    except Exception as error:
+        if os.environ.get("KOOPSTREAM_DEBUG", "0") not in ("", "0"):
+            traceback.print_exception(error)
+        raise click.ClickException(printable(_explained(error))) from error
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
+    if isinstance(error, InputError | MissingExtra | MemoryError):
+        return str(error) or "out of memory"
+    return (
+        f"internal error ({type(error).__name__}: {error}). This is a defect in koopstream, not a fault in your "
+        "input; set KOOPSTREAM_DEBUG=1 to see the traceback"
+    )
 
 
 def stop_on_signals() -> threading.Event:

@@ -3,6 +3,8 @@
 import ipaddress
 import re
 
+from koopstream.errors import InputError
+
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5757"
 
 _TCP = re.compile(r"tcp://(\[[0-9A-Fa-f:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)
@@ -18,7 +20,7 @@ def checked(address: str, binding: bool = False) -> str:
         wild = port == "*" or int(port) == 0
         if (wild or int(port) < 65536) and (binding or not (wild or "*" in host)):
             return f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{port}"
-    raise ValueError(f"{address!r} is not an address: write tcp://HOST:PORT, as in {DEFAULT_ADDRESS}, or ipc://PATH")
+    raise InputError(f"{address!r} is not an address: write tcp://HOST:PORT, as in {DEFAULT_ADDRESS}, or ipc://PATH")
 
 
 def is_local(address: str) -> bool:

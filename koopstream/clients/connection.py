@@ -12,7 +12,7 @@ from koopstream.clients.addresses import DEFAULT_ADDRESS
 from koopstream.clients.keys import Keys
 from koopstream.clients.link import Context, Link
 from koopstream.clients.routes import Routes
-from koopstream.errors import Refused
+from koopstream.errors import InputError, Refused
 from koopstream.learning.arrays import whole
 from koopstream.wire import codec
 from koopstream.wire.codec import BadMessage, Message
@@ -110,7 +110,7 @@ class Connection:
         self._closed.set()
         with self._lock:
             self._routes.close()
-            self._failure = self._failure or ValueError("the connection is closed")
+            self._failure = self._failure or InputError("the connection is closed")
         self._thread.join()
 
     # The rest is for Publisher, which holds the lock round each call but `_wait`.

@@ -9,6 +9,8 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
+from koopstream.errors import InputError
+
 PathLike = str | os.PathLike[str]
 PUBLIC, SECRET = ".key", ".key_secret"
 _KEY = re.compile(rb'[\r\n][ \t]*(public|secret)-key *= *"(\S*)"')
@@ -30,9 +32,9 @@ def key_pair(path: PathLike) -> tuple[bytes, bytes]:
     """The public and the secret key."""
     public, secret = _read(path)
     if secret is None:
-        raise ValueError(f"{path} holds only a public key: give the {SECRET} file")
+        raise InputError(f"{path} holds only a public key: give the {SECRET} file")
     if zmq.curve_public(secret) != public:
-        raise ValueError(f"{path} is damaged: its two keys do not belong together")
+        raise InputError(f"{path} is damaged: its two keys do not belong together")
     return public, secret
 
 
@@ -45,17 +47,17 @@ def _read(path: PathLike) -> tuple[bytes, bytes | None]:
             raise ValueError
         return found[b"public"], found.get(b"secret")
     except Exception:  # Z85 reports a bad character in several ways
-        raise ValueError(f"{path} is not a key file from koopstream keygen") from None
+        raise InputError(f"{path} is not a key file from koopstream keygen") from None
 
 
 def generate(folder: Path, name: str) -> tuple[Path, Path]:
     """Write a new pair, readable by its owner alone, and return the public and the secret file."""
     if not name or Path(name).name != name:
-        raise ValueError(f"a key's name must be a plain file name, not {name!r}")
+        raise InputError(f"a key's name must be a plain file name, not {name!r}")
     paths = folder / f"{name}{PUBLIC}", folder / f"{name}{SECRET}"
     for path in paths:
         if path.exists():
-            raise ValueError(f"{path} exists, and keys are never overwritten: choose another name or folder")
+            raise InputError(f"{path} exists, and keys are never overwritten: choose another name or folder")
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     public, secret = (key.decode() for key in zmq.curve_keypair())
     shared = f'metadata\ncurve\n    public-key = "{public}"\n'

@@ -12,7 +12,7 @@ import zmq
 from koopstream.clients import addresses
 from koopstream.clients.keys import Keys, key_pair, public_key
 from koopstream.clients.rate_limited_log import RateLimitedLog
-from koopstream.errors import Refused
+from koopstream.errors import InputError, Refused
 from koopstream.wire import codec
 from koopstream.wire.codec import BadMessage, Message
 
@@ -54,7 +54,7 @@ class Link:
             self._connect(self._context.socket(zmq.DEALER))
         except zmq.ZMQError as error:
             advice = "; publishers can share a Connection" * (error.errno == errno.EMFILE)
-            raise ValueError(f"cannot connect to {self.address}: {zmq.strerror(error.errno or 0)}{advice}") from None
+            raise InputError(f"cannot connect to {self.address}: {zmq.strerror(error.errno or 0)}{advice}") from None
 
     def _connect(self, socket: zmq.Socket[bytes]) -> None:
         # The protocol's windows bound these queues in bytes. Old messages do no harm on a new connection, whereas

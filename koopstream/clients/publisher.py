@@ -14,6 +14,7 @@ from koopstream.clients.addresses import DEFAULT_ADDRESS
 from koopstream.clients.connection import GRACE, Channel, Connection
 from koopstream.clients.keys import Keys
 from koopstream.clients.link import Context
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, finite, positive
 from koopstream.learning.settings import CUSTOM, Settings
 from koopstream.wire.codec import DOUBLE, Message, checked_name
@@ -54,9 +55,9 @@ class Publisher:
         context: Context | None = None,
     ) -> None:
         if replay and (producer_id is None or drop):
-            raise ValueError("replay needs a producer_id, and cannot go with drop")
+            raise InputError("replay needs a producer_id, and cannot go with drop")
         if isinstance(address, Connection) and (keys is not None or context is not None):
-            raise ValueError("keys and context belong to the Connection, not to its publishers")
+            raise InputError("keys and context belong to the Connection, not to its publishers")
         self.stream = checked_name(stream, "the stream's name")
         self._opening: Message = {
             "stream": stream,
@@ -91,7 +92,7 @@ class Publisher:
     def position(self) -> int:
         """The rows that the learner had from this `producer_id` when this publisher began. Waits for its answer."""
         if self._channel is None:
-            raise ValueError("the position is known only once the channels are: give channels=")
+            raise InputError("the position is known only once the channels are: give channels=")
         outbox = self._channel.outbox
         if outbox.start is None:
             self._wait(outbox, lambda: outbox.start is not None, "open the stream", self._deadline())
@@ -121,7 +122,7 @@ class Publisher:
         before, after = self._rows(X, "X"), self._rows(Y, "Y")
         if before.shape != after.shape:
             self._interrupted = True
-            raise ValueError(f"X and Y must have the same shape, not {before.shape} and {after.shape}")
+            raise InputError(f"X and Y must have the same shape, not {before.shape} and {after.shape}")
         self._put_rows("pairs", np.concatenate([before, after], axis=1), due)
 
     def send_sample(self, x: ArrayLike, time: float | None = None, *, due: float | None = None) -> None:
@@ -156,11 +157,11 @@ class Publisher:
             values = values.reshape(-1, self._shape[0] if self._shape else 1)
         elif single or values.ndim != 2:
             wanted = "one sample" if single else "rows of samples"
-            raise ValueError(f"{name} must be {wanted}, not an array of shape {values.shape}")
+            raise InputError(f"{name} must be {wanted}, not an array of shape {values.shape}")
         if len(values):
             if not values.size or (self._shape or values.shape[1:]) != values.shape[1:]:
                 expected = self._shape[0] if self._shape else "at least 1"
-                raise ValueError(f"{name} has {values.shape[1]} channels, but the stream has {expected}")
+                raise InputError(f"{name} has {values.shape[1]} channels, but the stream has {expected}")
             with self._lock:
                 if self._channel is None and not self._closed:
                     self._open(values.shape[1])
@@ -171,7 +172,7 @@ class Publisher:
         interrupted, self._interrupted = self._interrupted, True
         times = np.atleast_1d(finite(given, "the time"))
         if times.shape != (rows,):
-            raise ValueError(f"there must be one time for each of the {rows} samples, not shape {times.shape}")
+            raise InputError(f"there must be one time for each of the {rows} samples, not shape {times.shape}")
         self._interrupted = interrupted
         return times.astype(DOUBLE, copy=False)
 
@@ -184,7 +185,7 @@ class Publisher:
     def _put(self, kind: str, rows: int, data: bytes, due: float | None, times: bytes | None = None) -> None:
         due, channel = clock.time() if due is None else float(due), self._channel
         if self._closed or channel is None:
-            raise ValueError("the publisher is closed")
+            raise InputError("the publisher is closed")
         outbox = channel.outbox
         if (outbox.full or outbox.failure or self._connection._failure) and not self._make_room(outbox, rows):
             return
@@ -284,16 +285,16 @@ class Publisher:
 
 def _names(given: Sequence[str], what: str, least: int = 1) -> list[str]:
     if isinstance(given, str | bytes | int) or not len(given):
-        raise ValueError(f"{what} must be a list of names, not {given!r}")
+        raise InputError(f"{what} must be a list of names, not {given!r}")
     return [str(checked_name(name, f"each of the {what}", least=least)) for name in given]
 
 
 def _settings_map(settings: Settings | Mapping[str, Any] | None) -> Message:
     """Only what was given, so that the rest cannot contradict a stream that exists."""
     if not isinstance(settings, Settings | Mapping | None):
-        raise ValueError(f"settings must be a Settings or a dict, not {type(settings).__name__}")
+        raise InputError(f"settings must be a Settings or a dict, not {type(settings).__name__}")
     given = settings.to_map() if isinstance(settings, Settings) else dict(settings or {})
     checked = Settings.from_map(given).to_map()
     if checked["dictionary"] == CUSTOM:
-        raise ValueError("a function of your own works in RecursiveEDMD only, as code is never sent")
+        raise InputError("a function of your own works in RecursiveEDMD only, as code is never sent")
     return {name: value for name, value in checked.items() if name in given or (name == "centres" and value)}

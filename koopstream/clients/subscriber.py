@@ -8,6 +8,7 @@ from koopstream.clients.addresses import DEFAULT_ADDRESS
 from koopstream.clients.feed import Feed
 from koopstream.clients.keys import Keys
 from koopstream.clients.link import Context
+from koopstream.errors import InputError
 from koopstream.learning.arrays import positive
 from koopstream.learning.model import Model
 from koopstream.wire.codec import Message
@@ -42,7 +43,7 @@ class Subscriber:
     def receive(self, timeout: float | None = None) -> Model:
         """The next model. `timeout` replaces the subscriber's own; with 0, it waits only for what is on its way."""
         if self._closed:
-            raise ValueError("the subscriber is closed")
+            raise InputError("the subscriber is closed")
         patience = self._timeout if timeout is None else timeout
         deadline = time.monotonic() + (math.inf if patience is None else patience)
         while True:

@@ -9,7 +9,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from koopstream.cli.process import STOP_SIGNALS
-from koopstream.errors import require
+from koopstream.errors import InputError, require
 
 _CONNECT_SECONDS = 15
 _SETTINGS = {
@@ -54,7 +54,7 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
         except OSError as error:
             raise ConnectionError(f"no Dask scheduler answers at {scheduler}") from error
         except (ValueError, TypeError, RuntimeError) as error:
-            raise ValueError(f"cannot connect to a Dask scheduler at {scheduler}: {error}") from error
+            raise InputError(f"cannot connect to a Dask scheduler at {scheduler}: {error}") from error
         stack.callback(client.close)
         yield client
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning import npz
 from koopstream.learning.arrays import Array
 
@@ -21,7 +22,7 @@ FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
 
 
-class NewerFormat(ValueError):
+class NewerFormat(InputError):
     """The file may be sound, but a later release wrote it."""
 
 
@@ -70,18 +71,18 @@ def read(path: PathLike) -> Record:
     content = Path(path).read_bytes()
     with blaming(path):
         if not content.startswith(b"PK"):
-            raise ValueError("it is not an .npz archive")
+            raise InputError("it is not an .npz archive")
         try:
             members = _members(content)
         except Exception as error:  # a damaged zip fails in many ways, from EOFError to NotImplementedError
-            raise ValueError(f"the archive is broken ({error})") from error
+            raise InputError(f"the archive is broken ({error})") from error
         version = int(members["format_version"])
         if version > FORMAT_VERSION:
             raise NewerFormat(
                 f"{path} has format version {version}; this release reads up to {FORMAT_VERSION}: upgrade"
             )
         if int(members.pop("checksum")) != _checksum(members):
-            raise ValueError("its checksum does not match")
+            raise InputError("its checksum does not match")
         del members["format_version"]
         return Record(json.loads(members.pop("settings").item()), json.loads(members.pop("facts").item()), members)
 
@@ -90,7 +91,7 @@ def _members(content: bytes) -> dict[str, Any]:
     with zipfile.ZipFile(io.BytesIO(content)) as listing:
         # Members are stored as they are, so a small file never makes its reader unpack a large one.
         if sum(member.file_size for member in listing.infolist()) > len(content):
-            raise ValueError("its members are compressed, or claim more bytes than it has")
+            raise InputError("its members are compressed, or claim more bytes than it has")
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         return {name: archive[name] for name in archive.files}
 
@@ -104,7 +105,7 @@ def blaming(path: PathLike) -> Iterator[None]:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, RecursionError) as error:
         reason = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-        raise ValueError(f"{path} cannot be opened as a koopstream model: {reason}") from error
+        raise InputError(f"{path} cannot be opened as a koopstream model: {reason}") from error
 
 
 def _checksum(members: Mapping[str, Any]) -> int:

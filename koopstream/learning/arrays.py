@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from koopstream.errors import InputError
+
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Complex = NDArray[np.complex128]
@@ -20,7 +22,7 @@ LARGEST_WEIGHT = 1e170  # no ridge solution for values up to LARGEST comes near 
 def real(values: ArrayLike, name: str) -> Array:
     """`values` as doubles, without a copy where they already are. Anything but real numbers is a ValueError."""
     if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked values")
+        raise InputError(f"{name} has masked values")
     try:
         array: NDArray[Any] = np.asarray(values)
         if array.dtype.kind == "O" and not all(isinstance(item, Real | Decimal) for item in array.flat):
@@ -28,8 +30,8 @@ def real(values: ArrayLike, name: str) -> Array:
         if array.dtype.kind in "biufO":
             return array.astype(np.float64, copy=False)
     except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} is not a regular array of real numbers: {error}") from None
-    raise ValueError(
+        raise InputError(f"{name} is not a regular array of real numbers: {error}") from None
+    raise InputError(
         f"{name} must hold real numbers, not {'complex' if array.dtype.kind == 'c' else array.dtype} values"
     )
 
@@ -40,7 +42,7 @@ def finite(values: ArrayLike, name: str) -> Array:
     if not np.isfinite(array).all():
         where = tuple(int(index) for index in np.argwhere(~np.isfinite(array))[0])
         place = f" at {list(where)}" if where else ""
-        raise ValueError(f"{name} holds {'NaN' if np.isnan(array[where]) else 'infinity'}{place}; it must be finite")
+        raise InputError(f"{name} holds {'NaN' if np.isnan(array[where]) else 'infinity'}{place}; it must be finite")
     return array
 
 
@@ -64,12 +66,12 @@ def whole(value: object, name: str, least: int = 1, most: int = 2**53) -> int:
     """`value` as an int, if it is a whole number within the bounds."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         bounds = f"from {least} to {most}" if most < 2**53 else f"of at least {least}"
-        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}")
+        raise InputError(f"{name} must be a whole number {bounds}, not {value!r}")
     return int(value)
 
 
 def positive(value: object, name: str) -> float:
     """`value` as a float, if it is a positive number that is safe to square and to divide by."""
     if isinstance(value, bool) or not isinstance(value, Real) or value <= 1 / LARGEST or not value < LARGEST:
-        raise ValueError(f"{name} must be a positive number, not {value!r}")
+        raise InputError(f"{name} must be a positive number, not {value!r}")
     return float(value)

@@ -16,6 +16,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, finite, frozen, positive, real, whole
 from koopstream.learning.clustering import cluster_centres, spacing
 
@@ -65,9 +66,9 @@ class Dictionary(ABC):
         """ψ of one point, or of each row."""
         points = finite(x, "x")
         if points.ndim not in (1, 2) or not points.shape[-1]:
-            raise ValueError(f"x must be one point or rows of points, not an array of shape {points.shape}")
+            raise InputError(f"x must be one point or rows of points, not an array of shape {points.shape}")
         if self.needs_data:
-            raise ValueError(f"{self.spec} has no centres yet: give them, or let an estimator choose them")
+            raise InputError(f"{self.spec} has no centres yet: give them, or let an estimator choose them")
         rows = np.atleast_2d(points)
         features = self.fitted(rows).evaluate(rows)
         return np.array(features if points.ndim == 2 else features[0])
@@ -140,7 +141,7 @@ class RBF(Dictionary):
         else:
             self.parameters = frozen(finite(centres, "centres"))
             if self.parameters.ndim != 2 or not self.parameters.size:
-                raise ValueError(f"centres must have a centre a row, not shape {self.parameters.shape}")
+                raise InputError(f"centres must have a centre a row, not shape {self.parameters.shape}")
             self.count = len(self.parameters)
         self.sigma = None if sigma is None else positive(sigma, "sigma")
         self._expanded: dict[int, tuple[Array, Array, Array]] = {}
@@ -159,7 +160,7 @@ class RBF(Dictionary):
     def fitted(self, points: Array) -> Self:
         centres = cluster_centres(points, self.count) if self.parameters is None else self.parameters
         if centres.shape[1] != points.shape[1]:
-            raise ValueError(f"the centres have {centres.shape[1]} coordinates, but a point has {points.shape[1]}")
+            raise InputError(f"the centres have {centres.shape[1]} coordinates, but a point has {points.shape[1]}")
         return self.with_parameters(centres)
 
     def with_parameters(self, parameters: Array) -> Self:
@@ -235,7 +236,7 @@ class Custom(Dictionary):
         rows = [real(self.function(point.copy()), "the dictionary's result").copy() for point in points]
         for row in rows:
             if row.ndim != 1 or not row.size or row.size != (self.count or row.size):
-                raise ValueError(
+                raise InputError(
                     f"the dictionary must return a vector of {self.count or 'one or more'} features, "
                     f"not an array of shape {row.shape}"
                 )
@@ -257,7 +258,7 @@ def parse(spec: str) -> Dictionary:
             raise ValueError
         arguments = [convert(field) for convert, field in zip(converters, fields, strict=False)]
     except (KeyError, ValueError):
-        raise ValueError(
+        raise InputError(
             f"{spec!r} is not a dictionary: use linear, poly:DEGREE, rbf:COUNT[:SIGMA] or fourier:COUNT"
         ) from None
     return build(*arguments)

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from koopstream.errors import InputError
 from koopstream.learning import archive
 from koopstream.learning.archive import PathLike
 from koopstream.learning.arrays import FLOAT, LARGEST, Array, finite
@@ -76,31 +77,31 @@ class RecursiveEDMD:
                 return
         before, after = finite(x, "x"), np.atleast_1d(finite(y, "y"))
         if after.ndim != 1:
-            raise ValueError(f"y must be one sample, not an array of shape {after.shape}; for many, use update_many")
+            raise InputError(f"y must be one sample, not an array of shape {after.shape}; for many, use update_many")
         states, single = as_states(before, self._settings.delays, self._channels(after, "y"), "x")
         if not single:
-            raise ValueError(f"x must be one sample, not an array of shape {before.shape}; for many, use update_many")
+            raise InputError(f"x must be one sample, not an array of shape {before.shape}; for many, use update_many")
         self._learn(states, after[None])
 
     def update_many(self, X: ArrayLike, Y: ArrayLike) -> None:
         """Learn a pair from each row of `X` and `Y`: all of them, or none."""
         before, after = finite(X, "X"), finite(Y, "Y")
         if after.ndim != 2 or before.ndim < 2 or len(before) != len(after):
-            raise ValueError(
+            raise InputError(
                 f"X and Y must hold as many samples, a row each; their shapes are {before.shape} and {after.shape}"
             )
         states, _ = as_states(before, self._settings.delays, self._channels(after, "Y"), "X")
         if len(states) != len(after):
-            raise ValueError(f"X must hold a state of shape {states.shape[1:]} for each row of Y")
+            raise InputError(f"X must hold a state of shape {states.shape[1:]} for each row of Y")
         if len(after):
             self._learn(states, after)
 
     def _channels(self, samples: Array, name: str) -> int:
         given = int(samples.shape[-1])
         if self._stream and given != len(self._stream.layout.channels):
-            raise ValueError(f"{name} has {given} channels, but the first pair had {len(self._stream.layout.channels)}")
+            raise InputError(f"{name} has {given} channels, but the first pair had {len(self._stream.layout.channels)}")
         if not given:
-            raise ValueError(f"{name} is empty")
+            raise InputError(f"{name} is empty")
         return given
 
     def _learn(self, states: Array, after: Array) -> None:
@@ -113,7 +114,7 @@ class RecursiveEDMD:
             if learned:
                 self._use(stream)
         if not learned:
-            raise ValueError(f"a value or its lifted features are not finite, or overflow (the limit is {LARGEST:g})")
+            raise InputError(f"a value or its lifted features are not finite, or overflow (the limit is {LARGEST:g})")
 
     def _new_stream(self, channels: int) -> Stream:
         layout = Layout(self._settings, default_names(channels), self._custom)
@@ -132,31 +133,31 @@ class RecursiveEDMD:
 
     def _started(self) -> Stream:
         if self._stream is None:
-            raise ValueError("there is no model yet, as no pair has been learned")
+            raise InputError("there is no model yet, as no pair has been learned")
         return self._stream
 
     def merge(self, other: "RecursiveEDMD") -> None:
         """Take in the pairs that `other` has learned, as if they had been given here. δ is counted once."""
         if not isinstance(other, RecursiveEDMD):
-            raise ValueError(f"only another RecursiveEDMD can be merged, not {type(other).__name__}")
+            raise InputError(f"only another RecursiveEDMD can be merged, not {type(other).__name__}")
         if any(each.forgetting < 1 or each.window for each in (self._settings, other._settings)):
-            raise ValueError("cannot merge under forgetting or a window, where the order of the pairs matters")
+            raise InputError("cannot merge under forgetting or a window, where the order of the pairs matters")
         if other._stream is None:
             return
         if self._stream is None:
             functions = [each._custom and each._custom.function for each in (self, other)]
             if self._settings != other._settings or functions[0] != functions[1]:
-                raise ValueError("cannot merge estimators whose dictionary, delta or other settings differ")
+                raise InputError("cannot merge estimators whose dictionary, delta or other settings differ")
             self._use(Stream.from_record(other._stream.record(), self._custom))
             return
         mine, theirs = self._stream, other._stream
         if not (mine.lifting and theirs.lifting):
-            raise ValueError("cannot merge during a warm-up, while the features are still to be chosen")
+            raise InputError("cannot merge during a warm-up, while the features are still to be chosen")
         if not mine.lifting.same_as(theirs.lifting):
-            raise ValueError("cannot merge estimators whose channels, dictionary or scaling differ")
+            raise InputError("cannot merge estimators whose channels, dictionary or scaling differ")
         assert isinstance(mine.regression, RecursiveRidge) and isinstance(theirs.regression, RecursiveRidge)
         if mine.regression.delta != theirs.regression.delta:
-            raise ValueError(f"cannot merge: delta is {mine.regression.delta} here and {theirs.regression.delta} there")
+            raise InputError(f"cannot merge: delta is {mine.regression.delta} here and {theirs.regression.delta} there")
         mine.regression.merge(theirs.regression)
 
     def save(self, path: PathLike) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import whole
 from koopstream.learning.dictionaries import RBF, Dictionary, parse
 from koopstream.learning.settings import CUSTOM, Settings
@@ -23,9 +24,9 @@ class Layout:
     def __init__(self, settings: Settings, channels: Sequence[str], custom: Dictionary | None = None) -> None:
         self.settings, self.channels = settings, tuple(channels)
         if not self.channels or not all(isinstance(name, str) for name in self.channels):
-            raise ValueError("channels must be one or more names")
+            raise InputError("channels must be one or more names")
         if settings.dictionary == CUSTOM and custom is None:
-            raise ValueError(
+            raise InputError(
                 "this model uses a function as its dictionary, which is never stored: pass it as dictionary="
             )
         self.dictionary = custom or parse(str(settings.dictionary))
@@ -33,20 +34,20 @@ class Layout:
             self.dictionary = RBF(settings.centres, self.dictionary.sigma)
         self.inputs = [self._position(column) for column in settings.inputs]
         if len(set(self.inputs)) < len(self.inputs):
-            raise ValueError("a channel is named twice among the inputs")
+            raise InputError("a channel is named twice among the inputs")
         driven = set(self.inputs)
         self.outputs = [index for index in range(len(self.channels)) if index not in driven]
         if not self.outputs:
-            raise ValueError("every channel is an input, which leaves nothing to predict")
+            raise InputError("every channel is an input, which leaves nothing to predict")
         self.coordinates = settings.rank or len(self.outputs)  # of one sample's outputs, as the model sees them
         if self.coordinates > len(self.outputs):
-            raise ValueError(f"rank {settings.rank} is more than the {len(self.outputs)} channels to be predicted")
+            raise InputError(f"rank {settings.rank} is more than the {len(self.outputs)} channels to be predicted")
         self.state_size = settings.delays * self.coordinates
         self.input_size = (settings.delays + 1) * len(self.inputs)
         self.constant = 0 if settings.raw else 1
         self.span = (settings.delays + 1, len(self.channels))
         if settings.centres and len(settings.centres[0]) != self.state_size:
-            raise ValueError(
+            raise InputError(
                 f"the centres have {len(settings.centres[0])} coordinates; the state has {self.state_size}"
             )
 
@@ -56,7 +57,7 @@ class Layout:
         if str(column).isdecimal() and int(column) < len(self.channels):
             return int(column)
         listed = ", ".join(self.channels[:20]) + (", …" if len(self.channels) > 20 else "")
-        raise ValueError(f"the input {column!r} is not a channel; the channels are {listed}")
+        raise InputError(f"the input {column!r} is not a channel; the channels are {listed}")
 
     @cached_property
     def state_features(self) -> int:
@@ -104,7 +105,7 @@ class Layout:
     def check_features(self, most: int, remedy: str = "") -> None:
         """Refuse a model that is too large, before anything is allocated for it."""
         if self.features > most:
-            raise ValueError(
+            raise InputError(
                 f"{len(self.channels):,} channels with {self.settings.dictionary} and {self.settings.delays} delay(s) "
                 f"give {self.features:,} features, over the limit of {most:,}. Rows are samples and columns are "
                 f"channels: if the data is transposed, use --transpose; for a wide field, use --rank{remedy}"

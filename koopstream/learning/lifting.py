@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, finite, frozen
 from koopstream.learning.dictionaries import RBF, Custom, Dictionary, Fourier
 from koopstream.learning.layout import Layout
@@ -116,7 +117,7 @@ class Lifting:
         if not settings.raw:
             centre, scale, flat = shaped(arrays, "scaling", (3, len(layout.channels)))
             if (scale <= 0).any():
-                raise ValueError("a channel's scale is not positive")
+                raise InputError("a channel's scale is not positive")
             scaling = Scaling(centre, scale, flat != 0)
         if settings.rank:
             scaling = replace(scaling, basis=shaped(arrays, "basis", (len(layout.outputs), settings.rank)))
@@ -139,10 +140,10 @@ class Lifting:
 def shaped(arrays: Mapping[str, Any], name: str, shape: tuple[int | None, ...]) -> Array:
     """A read-only copy of a stored or received array, which must be finite and of this shape (None: any length)."""
     if name not in arrays:
-        raise ValueError(f"the array {name!r} is missing")
+        raise InputError(f"the array {name!r} is missing")
     array = finite(arrays[name], name)
     if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
-        raise ValueError(f"the array {name!r} has shape {array.shape}, where {shape} is needed")
+        raise InputError(f"the array {name!r} has shape {array.shape}, where {shape} is needed")
     return frozen(array)
 
 

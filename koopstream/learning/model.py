@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from koopstream.errors import InputError
 from koopstream.learning import archive, forecasting, modes, statespace
 from koopstream.learning.archive import PathLike, Record
 from koopstream.learning.arrays import Array, Complex, finite, frozen, positive, whole
@@ -122,7 +123,7 @@ class Model:
         """
         states, _ = self._states(x0, "x0")
         if len(states) != 1:
-            raise ValueError(f"x0 must be one state of shape {states.shape[1:]}, not {len(states)} of them")
+            raise InputError(f"x0 must be one state of shape {states.shape[1:]}, not {len(states)} of them")
         steps = whole(steps, "steps", least=0)
         planned = None if inputs is None else self._scaled_inputs(inputs, steps)[None]
         values, diverged = forecasting.run(self, states, steps, planned, relift)
@@ -151,7 +152,7 @@ class Model:
             rows = finite(samples, "samples")
             rows = rows[:, None] if rows.ndim == 1 and len(self.channels) == 1 else rows
             if rows.ndim != 2 or rows.shape[1] != len(self.channels):
-                raise ValueError(f"samples must be rows of {len(self.channels)} channels, not of shape {rows.shape}")
+                raise InputError(f"samples must be rows of {len(self.channels)} channels, not of shape {rows.shape}")
             length = self.layout.span[0]
             spans = sliding_window_view(rows, length, axis=0).swapaxes(1, 2) if len(rows) >= length else None
         return modes.ranked(self, (self.dt or 1.0) if dt is None else positive(dt, "dt"), spans)
@@ -192,10 +193,10 @@ class Model:
     def _scaled_inputs(self, inputs: ArrayLike, rows: int) -> Array:
         columns, given = self.layout.inputs, finite(inputs, "inputs")
         if not columns:
-            raise ValueError("this model has no inputs")
+            raise InputError("this model has no inputs")
         a_vector_will_do = given.ndim < 2 and 1 in (rows, len(columns)) and given.size == rows * len(columns)
         if given.shape != (rows, len(columns)) and not a_vector_will_do:
-            raise ValueError(f"inputs must have shape {(rows, len(columns))}, not {given.shape}")
+            raise InputError(f"inputs must have shape {(rows, len(columns))}, not {given.shape}")
         scaling = self.lifting.scaling
         return (given.reshape(rows, len(columns)) - scaling.centre[columns]) / scaling.scale[columns]
 
@@ -222,16 +223,16 @@ class Model:
     @classmethod
     def from_record(cls, record: Record, custom: Dictionary | None = None) -> "Model":
         if "K" not in record.arrays:
-            raise ValueError("its stream had learned no pair yet")
+            raise InputError("its stream had learned no pair yet")
         layout, facts, arrays = layout_of(record, custom), record.facts, record.arrays
         weights = shaped(arrays, "K", (layout.state_features, layout.features))
         if not layout.dictionary.holds_state:
             weights = np.vstack([weights, shaped(arrays, "readout", (layout.coordinates, layout.features))])
         factor = shaped(arrays, "factor", (layout.features, layout.features))
         if not factor.diagonal().all():
-            raise ValueError("its factor is singular")
+            raise InputError("its factor is singular")
         if not isinstance(facts.get("stream", ""), str):
-            raise ValueError("its stream's name is not text")
+            raise InputError("its stream's name is not text")
         return cls(
             Lifting.from_arrays(layout, arrays),
             factor,
@@ -253,7 +254,7 @@ def as_states(values: Array, delays: int, channels: int, name: str) -> tuple[Arr
     if values.ndim and values.shape[1:] in (state, brief or (1,)):
         return values.reshape(len(values), *state), False
     wanted = f"{channels} channel(s)" + (f" at each of the last {delays} samples" if delays > 1 else "")
-    raise ValueError(f"{name} has shape {values.shape}, but a state is {wanted}")
+    raise InputError(f"{name} has shape {values.shape}, but a state is {wanted}")
 
 
 def describe(layout: Layout, dt: float | None) -> Record:
@@ -268,9 +269,9 @@ def dt_of(record: Record) -> float | None:
 def layout_of(record: Record, custom: Dictionary | None) -> Layout:
     settings = Settings.from_map(record.settings)
     if custom is not None and settings.dictionary != CUSTOM:
-        raise ValueError(f"it holds its own dictionary, {settings.dictionary}: leave out dictionary=")
+        raise InputError(f"it holds its own dictionary, {settings.dictionary}: leave out dictionary=")
     if isinstance(custom, Custom):
         custom = Custom(custom.function, len(record.arrays["K"]))
     if not isinstance(record.facts["channels"], list | tuple):
-        raise ValueError("its channels are not a list of names")
+        raise InputError("its channels are not a list of names")
     return Layout(settings, record.facts["channels"], custom)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any, Literal
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import positive, whole
 from koopstream.learning.dictionaries import RBF, Dictionary, parse
 
@@ -40,22 +41,22 @@ class Settings:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if not isinstance(self.raw, bool):
-            raise ValueError(f"raw must be true or false, not {self.raw!r}")
+            raise InputError(f"raw must be true or false, not {self.raw!r}")
         if not 0.01 <= self.forgetting <= 1:
-            raise ValueError(
+            raise InputError(
                 f"forgetting must be from 0.01 to 1 (0.99 remembers about 100 pairs), not {self.forgetting}"
             )
         if self.window and self.forgetting < 1:
-            raise ValueError("forgetting and window exclude each other: give one of them")
+            raise InputError("forgetting and window exclude each other: give one of them")
         if self.centres and (self.inputs or self.rank):
-            raise ValueError("given centres cannot be combined with inputs or rank: give their count, as in rbf:60")
+            raise InputError("given centres cannot be combined with inputs or rank: give their count, as in rbf:60")
 
     def _checked_dictionary(self) -> dict[str, Any]:
         given = self.dictionary
         if isinstance(given, str) and given == CUSTOM and self.centres is None:
             return {}
         if not isinstance(given, str | Dictionary):
-            raise ValueError(
+            raise InputError(
                 f"dictionary must be a name such as 'poly:2' or a built-in dictionary, not {given!r}; "
                 "a function of your own works in RecursiveEDMD only, as code is never sent or stored"
             )
@@ -63,7 +64,7 @@ class Settings:
         if self.centres is not None:
             placed = RBF(self.centres)
             if not isinstance(dictionary, RBF) or placed.count != dictionary.count:
-                raise ValueError(f"{placed.count} centres do not suit the dictionary {dictionary.spec}")
+                raise InputError(f"{placed.count} centres do not suit the dictionary {dictionary.spec}")
             centres = placed.parameters
         else:
             centres = dictionary.parameters if isinstance(dictionary, RBF) else None
@@ -80,7 +81,7 @@ class Settings:
         known = [each.name for each in fields(cls)]
         for name in values:
             if name not in known:
-                raise ValueError(f"{name!r} is not a model setting; those are {', '.join(known)}")
+                raise InputError(f"{name!r} is not a model setting; those are {', '.join(known)}")
         return cls(**values)
 
 
@@ -102,5 +103,5 @@ def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
 def _columns(given: Any) -> tuple[str | int, ...]:
     columns = [given] if isinstance(given, str | Integral) else given
     if not isinstance(columns, list | tuple):
-        raise ValueError(f"inputs must be a list of channel names or positions, not {given!r}")
+        raise InputError(f"inputs must be a list of channel names or positions, not {given!r}")
     return tuple(each if isinstance(each, str) else whole(each, "an input's position", least=0) for each in columns)

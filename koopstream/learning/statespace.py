@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, frozen
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ def matrices(model: "Model") -> tuple[Array, Array, Array]:
     """See `Model.A`. The rows that only shift the history along are exact."""
     layout, scaling, settings = model.layout, model.lifting.scaling, model.settings
     if settings.dictionary not in ("linear", "poly:1") or settings.rank:
-        raise ValueError("A and B exist for the linear dictionary without rank; for this model, use K")
+        raise InputError("A and B exist for the linear dictionary without rank; for this model, use K")
     outputs, inputs, history = len(layout.outputs), len(layout.inputs), layout.state_size
     channel = layout.outputs * settings.delays + layout.inputs * (settings.delays + 1)  # of each of K's columns
     rows = model.K[layout.constant :][:outputs] * scaling.scale[layout.outputs, None]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.archive import Record
 from koopstream.learning.arrays import LARGEST, Array, rows_in_range
 from koopstream.learning.dictionaries import RBF, Dictionary
@@ -155,7 +156,7 @@ class Stream:
         if self.lifting is not None:
             return self
         if not self._waiting:
-            raise ValueError("there is no model yet, as no pair has been learned")
+            raise InputError("there is no model yet, as no pair has been learned")
         if self._draft is None:
             draft = Stream(self.layout, self.dt)
             draft._waiting = [self._joined()]
@@ -222,7 +223,7 @@ class Stream:
             stream.regression.restore(model.factor, model.weights, model.pairs)
         elif stream.regression is not None:
             if "window" not in record.arrays:
-                raise ValueError("it holds a windowed model without the window's pairs, so it cannot learn on")
+                raise InputError("it holds a windowed model without the window's pairs, so it cannot learn on")
             shape = min(model.pairs, layout.settings.window or 0), layout.features + layout.targets
             stream.regression.restore(shaped(record.arrays, "window", shape), model.pairs)
         return stream

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import msgpack
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 
 VERSION = 1
@@ -22,7 +23,7 @@ _Value = TypeVar("_Value")
 _WORDS = {str: "text", bytes: "binary", bool: "true or false", list: "an array", dict: "a map"}
 
 
-class BadMessage(ValueError):
+class BadMessage(InputError):
     """What a peer sent cannot be used. The text says why, and is fit to send back."""
 
 
@@ -38,7 +39,7 @@ def pack(value: Any) -> bytes:
     try:
         return bytes(msgpack.packb(value, default=_packable, buf_size=1024))
     except (TypeError, OverflowError, UnicodeError) as error:
-        raise ValueError(f"this cannot be sent: {error}") from None
+        raise InputError(f"this cannot be sent: {error}") from None
 
 
 def _packable(value: Any) -> Any:
@@ -66,7 +67,7 @@ def _unpack_counting(frame: bytes) -> Any:
         nonlocal left
         left -= 1 + len(container)
         if left < 0:
-            raise ValueError("too many items")
+            raise InputError("too many items")
         return container
 
     return msgpack.unpackb(frame, list_hook=count, object_hook=count, max_array_len=_MOST_ITEMS, max_map_len=1 << 16)
@@ -129,7 +130,7 @@ def names(message: Message, field: str, least: int = 1) -> list[str]:
     return [checked_name(each, f"each of its {field}", BadMessage, least) for each in typed(message, field, list, [])]
 
 
-def checked_name(value: Any, what: str, error: type[ValueError] = ValueError, least: int = 1) -> str:
+def checked_name(value: Any, what: str, error: type[InputError] = InputError, least: int = 1) -> str:
     if not isinstance(value, str) or not least <= len(value) <= LONGEST_NAME:
         raise error(f"{what} must be text of {least} to {LONGEST_NAME} characters, not {brief(value)}")
     if not value.isascii() and any("\ud800" <= each <= "\udfff" for each in value):  # as in an undecodable file name

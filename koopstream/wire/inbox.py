@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import dataclass, field
 
+from koopstream.errors import InputError
 from koopstream.wire import codec
 from koopstream.wire.codec import MOST, BadMessage, Message
 from koopstream.wire.outbox import OVERHEAD, WINDOW
@@ -49,7 +50,7 @@ class Inbox:
             return False
         if instance != self.instance:
             if instance == self._ousted or (first is not None and self.instance and self.position > first):
-                raise ValueError("another producer with the same id has taken over")
+                raise InputError("another producer with the same id has taken over")
             self._ousted = self.instance
             if not replay:
                 self._skip(0)  # a live signal did not stand still while its producer was away

@@ -13,6 +13,7 @@ import zmq
 
 from koopstream.cli.process import log_to_standard_error, use_one_blas_thread
 from koopstream.cluster.dask_client import dask_client
+from koopstream.errors import InputError
 from koopstream.wire import codec
 from koopstream.wire.codec import BadMessage
 from pipeline.learner.dispatcher import pong
@@ -36,9 +37,9 @@ class Fleet:
     def __init__(self, address: str, shards: int, scheduler: str | None, **options: Any) -> None:
         given = Options(**options)
         if given.state_dir is None:
-            raise ValueError("--shards needs --state-dir, a folder that every worker sees at the same path")
+            raise InputError("--shards needs --state-dir, a folder that every worker sees at the same path")
         if given.pub is not None:
-            raise ValueError("--pub cannot go with --shards, as models do not pass through this process")
+            raise InputError("--pub cannot go with --shards, as models do not pass through this process")
         self._options, self._shards = _with_absolute_paths(given), shards
         self._table: list[str | None] = [None] * shards
         with contextlib.ExitStack() as stack:
@@ -99,7 +100,7 @@ class Fleet:
                 raise ConnectionError("the Dask scheduler has gone, so the fleet stops; its streams are safe on disk")
             error = None if task.cancelled() else task.exception()
             if isinstance(error, ValueError | OSError | ImportError) and not isinstance(error, Fenced):
-                raise ValueError(f"shard {shard}: {error}")
+                raise InputError(f"shard {shard}: {error}")
             # Dask gives up on a task once a few workers have died under it, which in a year is to be expected.
             log.warning("starting shard %d again after %s", shard, type(error).__name__ if error else "it stopped")
             self._tasks[shard] = self._submit(shard)
@@ -129,7 +130,7 @@ def serve_shard(term: Path, shard: int, shards: int, host: str | None, sealed: _
     log_to_standard_error()
     host = host or _host_of(distributed.get_worker().address)
     if not term.parents[1].is_dir():
-        raise ValueError(f"the worker does not see the state folder {term.parents[1]}")
+        raise InputError(f"the worker does not see the state folder {term.parents[1]}")
     lease = Lease.take(term, shard, shards)
     learner = Learner(f"tcp://{host}:*", _lease=lease, **vars(sealed.options))
     lease.announce(learner.address)
@@ -143,7 +144,7 @@ def _host_of(address: str) -> str:
         return "127.0.0.1"
     host = address.partition("://")[2].rpartition(":")[0]
     if host in ("0.0.0.0", "[::]"):
-        raise ValueError("with --shards and no --scheduler, bind one address that clients can reach, not all")
+        raise InputError("with --shards and no --scheduler, bind one address that clients can reach, not all")
     return host
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from koopstream.errors import InputError
+
 
 def _limit(default: int, meaning: str, least: int = 1) -> Any:
     return field(default=default, metadata={"meaning": meaning, "least": least})
@@ -24,4 +26,4 @@ class Limits:
         for each in fields(self):
             value, least = getattr(self, each.name), each.metadata["least"]
             if type(value) is not int or not least <= value < 2**53:
-                raise ValueError(f"the limit on {each.name} must be a whole number of at least {least}, not {value!r}")
+                raise InputError(f"the limit on {each.name} must be a whole number of at least {least}, not {value!r}")

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import positive
 from koopstream.learning.settings import Settings, overridden
 from pipeline.learner.limits import Limits
@@ -38,9 +39,9 @@ class Options:
         if isinstance(self.allow, str | os.PathLike):
             object.__setattr__(self, "allow", [self.allow])
         if bool(self.key) != bool(self.allow):
-            raise ValueError("--key and --allow go together: a key alone would admit anyone who knows its public half")
+            raise InputError("--key and --allow go together: a key alone would admit anyone who knows its public half")
         if self.stream is not None and self.start_from is None:
-            raise ValueError("--stream names the stream that starts from --from, which is not given")
+            raise InputError("--stream names the stream that starts from --from, which is not given")
 
     def overrides(self, stream: str) -> dict[str, Any]:
         common = self.settings.to_map() if isinstance(self.settings, Settings) else self.settings or {}
@@ -53,22 +54,22 @@ def with_config(path: Path | None, settings: dict[str, Any], limits: dict[str, i
         config = {} if path is None else tomllib.loads(_text(path.read_bytes()))
         streams, stated = config.pop("streams", {}), config.pop("limits", {})
         if not isinstance(stated, dict) or not isinstance(streams, dict):
-            raise ValueError("limits and streams must be tables, as in [limits] and [streams.pump]")
+            raise InputError("limits and streams must be tables, as in [limits] and [streams.pump]")
         known = [each.name for each in fields(Limits)]
         for name in stated:
             if name not in known:
-                raise ValueError(f"{name!r} is not a limit; those are {', '.join(known)}")
+                raise InputError(f"{name!r} is not a limit; those are {', '.join(known)}")
         Limits(**stated)
         Settings.from_map(config)
         for name, table in streams.items():
             if not isinstance(table, dict):
-                raise ValueError(f"streams.{name} must be a table of model settings")
+                raise InputError(f"streams.{name} must be a table of model settings")
             try:
                 Settings.from_map(overridden(config, table))
             except ValueError as error:
-                raise ValueError(f"streams.{name}: {error}") from None
+                raise InputError(f"streams.{name}: {error}") from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
     return {
         "settings": overridden(config, settings),
         "stream_settings": {name: overridden(table, settings) for name, table in streams.items()},
@@ -82,4 +83,4 @@ def _text(content: bytes) -> str:
         return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is in an unknown encoding: save it as UTF-8") from None
+        raise InputError(f"line {line} is in an unknown encoding: save it as UTF-8") from None

@@ -14,6 +14,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from koopstream.clients import addresses, keys
 from koopstream.clients.link import Context
 from koopstream.clients.rate_limited_log import RateLimitedLog
+from koopstream.errors import InputError
 from pipeline.learner.options import Options
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ class Guard:
         """The socket, and its address with any wildcard port filled in."""
         address = addresses.checked(address, binding=True)
         if not (self._pair or self._insecure or addresses.is_local(address)):
-            raise ValueError(
+            raise InputError(
                 f"other machines can reach {address}: give --key and --allow (see koopstream keygen), or --insecure"
             )
         socket = self._context.socket(kind)
@@ -68,7 +69,7 @@ class Guard:
         except zmq.ZMQError as error:
             busy = error.errno == errno.EADDRINUSE
             reason = "it is in use; is another learner running?" if busy else error.strerror
-            raise ValueError(f"cannot listen on {address}: {reason}") from None
+            raise InputError(f"cannot listen on {address}: {reason}") from None
         return socket, socket.get_string(zmq.LAST_ENDPOINT)
 
     def close(self) -> None:
@@ -85,7 +86,7 @@ class Guard:
 def _key_files(path: Path) -> list[Path]:
     found = sorted(path.glob(f"*{keys.PUBLIC}")) if path.is_dir() else [path]
     if not found:
-        raise ValueError(f"{path} holds no {keys.PUBLIC} file, so no client could connect")
+        raise InputError(f"{path} holds no {keys.PUBLIC} file, so no client could connect")
     return found
 
 
@@ -95,7 +96,7 @@ def _is_taken(address: str) -> bool:
     if not address.startswith("ipc://") or not path.exists():
         return False
     if not path.is_socket():
-        raise ValueError(f"cannot listen on {address}: a file is in the way")
+        raise InputError(f"cannot listen on {address}: a file is in the way")
     with system.socket(system.AF_UNIX) as probe:
         return probe.connect_ex(str(path)) == 0
 

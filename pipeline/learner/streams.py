@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from koopstream.errors import InputError
 from koopstream.learning import archive
 from koopstream.learning.arrays import positive
 from koopstream.learning.layout import Layout, default_names
@@ -60,17 +61,17 @@ class Streams:
         """The stream that an `open` asks for, made if it is new. A ValueError gives the reason to refuse."""
         name, dt = codec.name(message, "stream"), codec.number(message, "dt")
         if "\0" in name:
-            raise ValueError("a stream's name cannot hold a NUL character")
+            raise InputError("a stream's name cannot hold a NUL character")
         named = type(message.get("channels")) is list
         count = len(message["channels"]) if named else codec.count(message, "channels")
         if count > self._limits.channels:
-            raise ValueError(
+            raise InputError(
                 f"{count:,} channels are over the limit of {self._limits.channels:,} (learn --max-channels); "
                 "rows are samples and columns are channels, so the data may be transposed"
             )
         channels, units = tuple(codec.names(message, "channels")) if named else None, codec.names(message, "units", 0)
         if units and len(units) != count:
-            raise ValueError(f"there are {len(units)} units for {count} channels")
+            raise InputError(f"there are {len(units)} units for {count} channels")
         dt = None if dt is None else positive(dt, "dt")
         settings = overridden(codec.typed(message, "settings", dict, {}), self._options.overrides(name))
         served = self.by_name.get(name) or self._seeded(name, channels, count)
@@ -115,13 +116,13 @@ class Streams:
         limits = self._limits
         layout.check_features(limits.features, _MORE_FEATURES)
         if len(self.by_name) >= limits.streams:
-            raise ValueError(f"the learner is at its limit of {limits.streams:,} streams (learn --max-streams)")
+            raise InputError(f"the learner is at its limit of {limits.streams:,} streams (learn --max-streams)")
         if 16 * len(layout.channels) + 1024 > limits.message_bytes:
-            raise ValueError(
+            raise InputError(
                 f"one pair is over the limit of {limits.message_bytes:,} bytes (learn --max-message-bytes)"
             )
         if self._memory + _memory(layout) > limits.memory:
-            raise ValueError(
+            raise InputError(
                 f"it needs {_memory(layout) / 1e6:,.1f} MB, and {max(0, limits.memory - self._memory) / 1e6:,.1f} MB "
                 "of the learner's limit on memory are left (learn --max-memory)"
             )
@@ -141,7 +142,7 @@ class Streams:
                 for name in differing
             )
             which = f"the stream {served.name!r}" if served.name else "the stream"
-            raise ValueError(f"the settings contradict {which}: it has {contrast}; {remedy}")
+            raise InputError(f"the settings contradict {which}: it has {contrast}; {remedy}")
 
     def source(
         self, served: ServedStream, producer: str | None, instance: str, busy: Callable[[ProducerState], bool]
@@ -152,7 +153,7 @@ class Streams:
         if source is None and len(served.sources) >= self._limits.producers:
             idle = [each for each in served.sources.values() if not each.named and not busy(each)]
             if not idle:
-                raise ValueError(f"it is at its limit of {self._limits.producers:,} producers (learn --max-producers)")
+                raise InputError(f"it is at its limit of {self._limits.producers:,} producers (learn --max-producers)")
             del served.sources[next((each for each in idle if each.ended), idle[0]).name]  # the others may come back
         served.sources[name] = source or ProducerState(name, producer is not None, served.stream)
         return served.sources[name]
@@ -180,4 +181,4 @@ def _check_shape(
     if not difference and dt and known and not math.isclose(dt, known, rel_tol=0.02):
         difference = f"dt {known:g} s, not {dt:g} s"
     if difference:
-        raise ValueError(f"it has {difference}; {remedy}")
+        raise InputError(f"it has {difference}; {remedy}")

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from koopstream.errors import InputError
 from koopstream.learning import archive
 from koopstream.learning.layout import Layout
 from koopstream.learning.settings import Settings
@@ -17,7 +18,7 @@ def check_outputs(outputs: Iterable[Path], sources: Iterable[Path]) -> None:
     taken = {source.resolve() for source in sources}
     for path in outputs:
         if path.resolve() in taken:
-            raise ValueError(f"{path} would be overwritten, and this command needs it: choose another name")
+            raise InputError(f"{path} would be overwritten, and this command needs it: choose another name")
         taken.add(path.resolve())
         try:
             tempfile.TemporaryFile(dir=path.parent).close()

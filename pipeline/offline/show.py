@@ -4,6 +4,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NoReturn
 
+from koopstream.errors import InputError
 from koopstream.learning import archive
 from koopstream.learning.archive import Record
 from koopstream.learning.dictionaries import Custom
@@ -48,11 +49,11 @@ def _checkpoint_lines(checkpoint: dict[str, Any]) -> list[str]:
     try:
         when = f"{datetime.fromtimestamp(checkpoint['time'], UTC):%Y-%m-%d %H:%M:%S} UTC"
     except (OverflowError, OSError) as error:
-        raise ValueError("its time is out of range") from error
+        raise InputError("its time is out of range") from error
     counts = "".join(f", {checkpoint[name]:,} {name}" for name in ("refused", "dropped", "lost") if checkpoint[name])
     producers = [f"{each['id']} at row {each['position']:,}" for each in checkpoint["producers"]]
     return [f"  saved     {when}{counts}", *([f"  producers {listed(producers, 3)}"] if producers else [])]
 
 
 def _not_stored(_point: object) -> NoReturn:
-    raise ValueError("this model's dictionary is a function, which is not stored")
+    raise InputError("this model's dictionary is a function, which is not stored")

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, positive, whole
 
 # A state that decays below this is at rest. Left alone it would end in denormal numbers, on which the simulator and
@@ -75,12 +76,12 @@ class System(ABC):
 def substeps(dt: float, longest: float, remedy: str) -> int:
     """How many steps of at most `longest` seconds make up `dt`. Too many are an error that offers `remedy`."""
     if not dt <= _MOST_SUBSTEPS * longest:
-        raise ValueError(f"these parameters need over {_MOST_SUBSTEPS:,} integration steps a sample: {remedy}")
+        raise InputError(f"these parameters need over {_MOST_SUBSTEPS:,} integration steps a sample: {remedy}")
     return math.ceil(dt / longest)
 
 
 def check_damping(value: object, name: str) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise ValueError(f"{name} must be a finite number, not {value!r}")
+        raise InputError(f"{name} must be a finite number, not {value!r}")
     if value < 0:
-        raise ValueError(f"{name} must be at least 0: at {value} the solution can grow without bound")
+        raise InputError(f"{name} must be at least 0: at {value} the solution can grow without bound")

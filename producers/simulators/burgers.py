@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, positive, whole
 from producers.simulators.base import NEGLIGIBLE, System, substeps
 
@@ -26,7 +27,7 @@ class Burgers(System):
         whole(self.points, "points", least=8, most=100_000)
         # Central differences oscillate where the cell Reynolds number |u| Δx / k exceeds 2.
         if 2 * positive(self.viscosity, "viscosity") * self.points < 1:
-            raise ValueError(
+            raise InputError(
                 f"{self.points} points cannot resolve the shock at viscosity {self.viscosity:g}: give at least "
                 f"{math.ceil(0.5 / self.viscosity):.6g} points, or a viscosity of at least {0.5 / self.points:g}"
             )

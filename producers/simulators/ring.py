@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, whole
 from producers.simulators.base import NEGLIGIBLE, System, check_damping
 
@@ -28,7 +29,7 @@ class Ring(System):
         whole(self.oscillators, "oscillators", least=3, most=100_000)
         check_damping(self.damping, "damping")
         if self.dt * max(1.0, self.damping) > _LONGEST_STEP:
-            raise ValueError(f"dt, and dt times damping, must not exceed {_LONGEST_STEP:g}: lower dt or damping")
+            raise InputError(f"dt, and dt times damping, must not exceed {_LONGEST_STEP:g}: lower dt or damping")
 
     @property
     def channels(self) -> tuple[str, ...]:

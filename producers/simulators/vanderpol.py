@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, finite
 from koopstream.learning.clustering import cluster_centres
 from producers.simulators.base import System, check_damping, substeps
@@ -28,7 +29,7 @@ class VanDerPol(System):
         super().__post_init__()
         check_damping(self.mu, "mu")
         if self.start is not None and finite(self.start, "start").shape != (2,):
-            raise ValueError(f"start must be two numbers, x1 and x2, not {self.start!r}")
+            raise InputError(f"start must be two numbers, x1 and x2, not {self.start!r}")
         _ = self._substeps  # refuses parameters that are too stiff
 
     @property

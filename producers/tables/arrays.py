@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 from producers.tables.options import TableOptions
 from producers.tables.source import (
@@ -112,7 +113,7 @@ def open_mat(path: Path, options: TableOptions) -> ArraySource:
 
     with reading(path, ".mat"):
         if matfile_version(path)[0] > 1:
-            raise ValueError("it has version 7.3; save it with save(..., '-v7')")
+            raise InputError("it has version 7.3; save it with save(..., '-v7')")
         wanted = [name for name, _, kind in whosmat(path) if kind != "cell"]  # cells are slow to load, and no table
         content = loadmat(path, variable_names=wanted, simplify_cells=True)
     return _from_variables(path, dict(_fields(content, "")), options)
@@ -131,22 +132,22 @@ def _from_variables(path: Path, arrays: Mapping[str, NDArray[Any]], options: Tab
     numeric = [name for name, array in arrays.items() if array.size > 1 and array.dtype.kind in "biufcV"]
     offer = listed([f"{name} ({' × '.join(map(str, arrays[name].shape))})" for name in numeric], 20)
     if not numeric:
-        raise ValueError(f"{path} holds no array of numbers")
+        raise InputError(f"{path} holds no array of numbers")
     if options.variable is None and len(numeric) > 1:
-        raise ValueError(
+        raise InputError(
             f"{path} holds several arrays: {offer}. Choose with --variable NAME, or NAME,NAME to join some"
         )
     chosen = numeric if options.variable is None else [name.strip() for name in options.variable.split(",")]
     matrices, names = [], []
     for name in chosen:
         if name not in numeric:
-            raise ValueError(f"{path} has no array of numbers called {quoted(name)}; it has {offer}")
+            raise InputError(f"{path} has no array of numbers called {quoted(name)}; it has {offer}")
         matrix, fields = _as_matrix(arrays[name], f"{path}: {name}", options.transpose)
         unnamed = [f"{name}{at}" if len(chosen) > 1 else "" for at in range(matrix.shape[1])]
         matrices.append(matrix)
         names += fields or ([name] if matrix.shape[1] == 1 else unnamed)
     if len({len(matrix) for matrix in matrices}) > 1:
-        raise ValueError(f"{path}: the arrays to be joined differ in their number of rows; it has {offer}")
+        raise InputError(f"{path}: the arrays to be joined differ in their number of rows; it has {offer}")
     return ArraySource(np.hstack(matrices) if len(chosen) > 1 else matrices[0], names, [f"variable {listed(chosen)}"])
 
 
@@ -157,7 +158,7 @@ def _as_matrix(array: NDArray[Any], label: str, transpose: bool) -> tuple[NDArra
         return _as_matrix(np.column_stack([array[name] for name in fields]), label, False)[0], list(fields)
     if array.dtype.kind not in "biuf":
         held = "complex values: save their real and imaginary parts as channels" if array.dtype.kind == "c" else None
-        raise ValueError(f"{label} holds {held or f'{array.dtype} values, not numbers'}")
+        raise InputError(f"{label} holds {held or f'{array.dtype} values, not numbers'}")
     if array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"{label} has the shape {array.shape}, where samples × channels is needed")
+        raise InputError(f"{label} has the shape {array.shape}, where samples × channels is needed")
     return array[:, None] if array.ndim == 1 else array.T if transpose else array, None

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
+from koopstream.errors import InputError
 from producers.tables.dialect import LONGEST_CELL
 
 log = logging.getLogger(__name__)
@@ -42,10 +43,10 @@ def from_file(path: Path, size: int, compressed: bool = False) -> Iterator[Chunk
             while data := file.read(size):
                 yield data, raw.tell() / max(1, total)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"{path} is a damaged gzip file: {error}") from None
+            raise InputError(f"{path} is a damaged gzip file: {error}") from None
 
 
-class Stopped(ValueError):
+class Stopped(InputError):
     """The reader of a pipe was asked to stop. That is an error only if the table has not yet begun."""
 
     def __str__(self) -> str:
@@ -149,7 +150,7 @@ def whole_records(chunks: Iterable[Chunk], name: str) -> Iterator[Chunk]:
         rest += data
         end = _last_record_end(rest) if data else 0
         if not end and len(rest) > _LONGEST_LINE:
-            raise ValueError(f"{name} is not a table: it has a line of over {_LONGEST_LINE >> 20} MB")
+            raise InputError(f"{name} is not a table: it has a line of over {_LONGEST_LINE >> 20} MB")
         yield rest[:end], done
         rest = rest[end:]
     yield rest, 1.0

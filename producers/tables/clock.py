@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.ingest.timing import estimate_dt, follows, irregular
 from koopstream.learning.arrays import LARGEST, Array, Mask
 from producers.tables.names import time_unit
@@ -56,12 +57,12 @@ def find_clock(stamps: Array, name: str, unit_cell: str, dt: float | None) -> Cl
     if not len(steps):
         return clock
     if np.mean(steps < 0) > 0.8:
-        raise ValueError("run backwards: sort the rows oldest first")
+        raise InputError("run backwards: sort the rows oldest first")
     step = estimate_dt(seconds)
     if dt is not None and (step is None or abs(step - dt) > 0.02 * dt):
         return _reconciled(clock, dt, steps, step)
     if step is None or np.mean(steps == 0) > 0.25:
-        raise ValueError(
+        raise InputError(
             "repeat. If they are too coarse for the sampling, give --dt; if rows with one stamp belong to different "
             "sensors, give each sensor a column"
         )
@@ -103,7 +104,7 @@ def _plausible(stamps: Array, dt: float | None) -> list[int]:
     if dt is not None:
         best = [reading for reading in best if abs(steps[reading] - dt) < 0.1 * dt] or best
     if max(steps[reading] for reading in best) > 1.1 * min(steps[reading] for reading in best):
-        raise ValueError("do not show which part is the day: write dates as 2024-01-31, or give --dt")
+        raise InputError("do not show which part is the day: write dates as 2024-01-31, or give --dt")
     return best
 
 

@@ -13,6 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 from producers.tables.numerals import is_missing
 from producers.tables.source import Kind
@@ -57,7 +58,7 @@ def readings(cell: str) -> Readings:
         try:
             seconds = datetime.fromisoformat(f"{compact[1]}T{compact[2] or '00'}").replace(tzinfo=UTC).timestamp()
         except ValueError:
-            raise ValueError("is not a date") from None
+            raise InputError("is not a date") from None
         return seconds, seconds, seconds
     return _midnight(cell)
 
@@ -99,7 +100,7 @@ def _midnight(day: str) -> Readings:
     else:
         found = [_named_day(day, year_first) for year_first in (False, False, True)]
     if all(map(math.isnan, found)):
-        raise ValueError("is not a date")
+        raise InputError("is not a date")
     return found[0], found[1], found[2]
 
 

@@ -6,6 +6,7 @@ import zipfile
 from functools import partial
 from pathlib import Path
 
+from koopstream.errors import InputError
 from producers.tables import arrays, chunks, sheets
 from producers.tables.options import TableOptions
 from producers.tables.source import Source, reading
@@ -41,7 +42,7 @@ def open_source(path: Path, label: str, options: TableOptions, stop: threading.E
         return _open_zip(path, label, options)
     for magic, what in _UNREADABLE.items():
         if start.startswith(magic):
-            raise ValueError(f"{label} is {what}")
+            raise InputError(f"{label} is {what}")
     _no_variable(label, options)
     compressed = start.startswith(b"\x1f\x8b")
     as_stored = not compressed and chunks.wide_encoding(start) is None
@@ -58,7 +59,7 @@ def _open_zip(path: Path, label: str, options: TableOptions) -> Source:
         source.notes.insert(0, f"sheet {title}")
         return source
     if not any(member.endswith(".npy") for member in members):
-        raise ValueError(f"{label} is a zip archive, but neither .npz nor .xlsx: unpack it, or save it as CSV")
+        raise InputError(f"{label} is a zip archive, but neither .npz nor .xlsx: unpack it, or save it as CSV")
     return arrays.open_npz(path, options)
 
 
@@ -72,4 +73,4 @@ def _text(
 
 def _no_variable(label: str, options: TableOptions) -> None:
     if options.variable is not None:
-        raise ValueError(f"--variable is for .mat, .npz and .xlsx files; to choose channels of {label}, use --columns")
+        raise InputError(f"--variable is for .mat, .npz and .xlsx files; to choose channels of {label}, use --columns")

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from koopstream.errors import InputError
 from producers.tables.dialect import SPACES, VALUES, Record, kind_of, past_preamble
 from producers.tables.names import may_count_rows, may_mean_time, means_time
 from producers.tables.numerals import Notation, is_number
@@ -186,7 +187,7 @@ def _check_title(record: Record, heading: Heading) -> None:
     """Names above only some of the columns mean that the rows are not divided as their writer meant."""
     names = record.cells[: record.width]
     if 1 < len(names) < heading.least and all(kind_of(name) is Kind.TEXT for name in names):
-        raise ValueError(
+        raise InputError(
             f"{record.line + 1}: the header has {len(names)} names, but the rows have {heading.least} cells; name "
             "every column or, if the commas are decimal, separate the cells with semicolons"
         )

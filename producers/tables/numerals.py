@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 
+from koopstream.errors import InputError
+
 _MISSING = re.compile(
     r"|[-–—?*._]+|n/?a|n\.a\.|#[A-Z/0]+[!?]?|#+|null|none|nil|nat|<na>|missing|no data|\\N"
     r"|[-+]?(?:[qs]?nan(?:\(\w*\))?|inf(?:inity)?|∞|1\.#[A-Z]+0*)",
@@ -48,14 +50,14 @@ class Notation:
         cell = _tidy(cell)
         mark = two_way[1] if (two_way := _TWO_WAYS.fullmatch(cell)) else None
         if mark and mark not in self.decimal + self.thousands:
-            raise ValueError(
+            raise InputError(
                 f'is ambiguous, as "{mark}" may mark decimals or thousands: save the file without thousands marks, '
                 "and with decimal points"
             )
         if not (mark and mark in self.decimal) and (grouped := _GROUPED.fullmatch(cell)):
             cell = cell.replace(grouped["group"], "")
         elif not _PLAIN.fullmatch(cell):
-            raise ValueError("is not a number")
+            raise InputError("is not a number")
         return float(cell.replace(",", ".").lower().replace("d", "e"))
 
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from koopstream.errors import InputError
+
 
 @dataclass(frozen=True)
 class TableOptions:
@@ -17,6 +19,6 @@ class TableOptions:
 
     def __post_init__(self) -> None:
         if self.dt is not None and not 1e-100 < self.dt < 1e100:
-            raise ValueError(f"--dt must be a positive number of seconds, not {self.dt}")
+            raise InputError(f"--dt must be a positive number of seconds, not {self.dt}")
         if self.rows is not None and self.rows.step not in (None, 1):
-            raise ValueError("--rows takes no step")
+            raise InputError("--rows takes no step")

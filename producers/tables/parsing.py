@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 from producers.tables import dates
 from producers.tables.chunks import lines_of
@@ -161,7 +162,7 @@ class Extent:
             file.seek(self.offset)
             data = file.read(self.length)
         if len(data) < self.length:
-            raise ValueError(f"{self.path} has become shorter while it was being read")
+            raise InputError(f"{self.path} has become shorter while it was being read")
         return data
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from koopstream.errors import InputError
 from koopstream.ingest.timing import estimate_dt, follows
 from koopstream.learning.arrays import Array
 from producers.tables import names
@@ -46,7 +47,7 @@ class Roles:
             return int(column)
         alike = [at for at, name in enumerate(self.names) if name.casefold() == column.casefold()]
         if len(alike) != 1:
-            raise ValueError(f"{self._label} has no column {quoted(column)}; its columns are {listed(self.names, 40)}")
+            raise InputError(f"{self._label} has no column {quoted(column)}; its columns are {listed(self.names, 40)}")
         return alike[0]
 
     def _values(self, at: int) -> Array:
@@ -74,7 +75,7 @@ class Roles:
         if given is not None:
             at = self.position(given)
             if kinds[at] in (Kind.TEXT, Kind.EMPTY):
-                raise ValueError(f"{self._label}: the column {quoted(self.names[at])} holds neither numbers nor dates")
+                raise InputError(f"{self._label}: the column {quoted(self.names[at])} holds neither numbers nor dates")
         else:
             merit, at = max(((self._merit(at), -at) for at in free), default=(0, 0))
             if not merit:
@@ -119,15 +120,15 @@ class Roles:
                     self.left_out[reason].append(self.names[at])
         if not chosen:
             reasons_given = "".join(f"; {listed(found)}: {why}" for why, found in self.left_out.items())
-            raise ValueError(f"{self._label} has no column of numbers to learn from{reasons_given}")
+            raise InputError(f"{self._label} has no column of numbers to learn from{reasons_given}")
         return np.array(chosen, dtype=np.intp)
 
     def _check(self, chosen: Sequence[int]) -> None:
         if len(set(chosen)) < len(chosen):
-            raise ValueError("--columns names a column twice")
+            raise InputError("--columns names a column twice")
         for at in chosen:
             if self._columns.kinds[at] in (Kind.DATE, Kind.CLOCK):
-                raise ValueError(f"{self._label}: the column {quoted(self.names[at])} holds dates, so it is no channel")
+                raise InputError(f"{self._label}: the column {quoted(self.names[at])} holds dates, so it is no channel")
 
     def _reasons(self, taken: set[int], counters: Sequence[int]) -> dict[int, str]:
         """Why each column that is no channel is not."""

@@ -7,7 +7,7 @@ from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-from koopstream.errors import require
+from koopstream.errors import InputError, require
 from producers.tables.chunks import Chunk, lines_of, narrow_encoding, narrowed
 from producers.tables.dialect import find_delimiter, records
 from producers.tables.source import listed, quoted, reading
@@ -21,9 +21,9 @@ def choose_sheet(path: Path, given: str | None) -> str:
         }
     filled = [title for title, rows in sheets.items() if rows > 2] or list(sheets)[:1]
     if given is None and len(filled) != 1:
-        raise ValueError(f"{path} has several sheets: {listed(filled, 20)}. Choose one with --variable NAME")
+        raise InputError(f"{path} has several sheets: {listed(filled, 20)}. Choose one with --variable NAME")
     if given is not None and given not in sheets:
-        raise ValueError(f"{path} has no sheet {quoted(given)}; it has {listed(list(sheets), 20)}")
+        raise InputError(f"{path} has no sheet {quoted(given)}; it has {listed(list(sheets), 20)}")
     return str(filled[0] if given is None else given)
 
 

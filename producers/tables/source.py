@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 
 HEAD_ROWS = 2000  # from which a table is understood
@@ -103,7 +104,7 @@ def reading(path: Path, form: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # these libraries fail in many ways on a damaged file
-        raise ValueError(f"{path} cannot be read as {form}: {error}") from error
+        raise InputError(f"{path} cannot be read as {form}: {error}") from error
 
 
 def quoted(text: str) -> str:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.archive import PathLike
 from producers.tables.chunks import Stopped
 from producers.tables.clock import Clock, find_clock, row_clock
@@ -85,7 +86,7 @@ class Table:
         found = tuple(self._roles.names[self._roles.position(column)] for column in columns)
         for name in found:
             if name not in self.channels:
-                raise ValueError(f"{self.label}: {quoted(name)} is not among the channels, {listed(self.channels, 40)}")
+                raise InputError(f"{self.label}: {quoted(name)} is not among the channels, {listed(self.channels, 40)}")
         return found
 
     def with_inputs_named(self, settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,12 +128,12 @@ class Table:
     def order_for(self, channels: tuple[str, ...], dt: float | None) -> slice | list[int]:
         """The index that puts the channels in a model's order, if the table suits that model."""
         if sorted(self.channels) != sorted(channels):
-            raise ValueError(
+            raise InputError(
                 f"{self.label} has the channels {listed(self.channels)}, but the model has {listed(channels)}: "
                 "choose the same ones with --columns"
             )
         if dt and self.dt and not math.isclose(dt, self.dt, rel_tol=0.01):
-            raise ValueError(f"{self.label} is sampled every {self.dt:.6g} s, but the model steps by {dt:.6g} s")
+            raise InputError(f"{self.label} is sampled every {self.dt:.6g} s, but the model steps by {dt:.6g} s")
         positions = {name: at for at, name in enumerate(self.channels)}
         return slice(None) if self.channels == channels else [positions[name] for name in channels]
 
@@ -150,7 +151,7 @@ class Table:
                 if valid and len((block := continuity.feed(rows.cut(0, valid))).values):
                     yield block
                 if rows.faults:
-                    raise ValueError(rows.faults[valid])
+                    raise InputError(rows.faults[valid])
                 if not self._source.live:
                     advance(done)
         log_notes(self.label, [(logging.INFO, continuity.tally.summary()), *continuity.tally.warnings(self.channels)])
@@ -159,7 +160,7 @@ class Table:
         count = sys.maxsize
         if min(rows.start or 0, rows.stop or 0) < 0:
             if self._source.live:
-                raise ValueError(f"--rows cannot count back from the end of {self.label}")
+                raise InputError(f"--rows cannot count back from the end of {self.label}")
             count = sum(len(part.read()) for part, _ in self._source.parts(self._selection, BLOCK_BYTES))
         return rows.indices(count)[:2]
 
@@ -175,7 +176,7 @@ class Table:
                 if seen >= stop:
                     return
             if seen <= start:
-                raise ValueError(f"{self.label} has {counted(seen, 'data row')}, so --rows selects none")
+                raise InputError(f"{self.label} has {counted(seen, 'data row')}, so --rows selects none")
 
     def _find_clock(self, dt: float | None) -> Clock:
         """From the first selected rows, which are then put back."""
@@ -188,7 +189,7 @@ class Table:
         if not ahead and self._stop.is_set():
             raise Stopped
         if not ahead:
-            raise ValueError(f"{self.label}: --rows selects no rows")
+            raise InputError(f"{self.label}: --rows selects no rows")
         self._rows = chain(ahead, self._rows)
         if not timed:
             return row_clock(dt or columns.dt) if time else Clock(dt or columns.dt)
@@ -196,4 +197,4 @@ class Table:
         try:
             return find_clock(stamps, columns.names[time[0]], columns.units[time[0]] if columns.units else "", dt)
         except ValueError as error:
-            raise ValueError(f"{self.label}: the stamps in {quoted(self._roles.names[time[0]])} {error}") from None
+            raise InputError(f"{self.label}: the stamps in {quoted(self._roles.names[time[0]])} {error}") from None

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from koopstream.errors import InputError
 from producers.tables import dates
 from producers.tables.chunks import Chunk, line_count, lines_of, narrow_encoding, narrowed, whole_records
 from producers.tables.dialect import ONE_COLUMN, SPACES, VALUES, Record, find_delimiter, records
@@ -42,7 +43,7 @@ class TextSource:
         self._rest = chunks if live else iter(())
         understood = self._understand(self._head)
         if understood is None:
-            raise ValueError(f"{name} {'has no rows of numbers' if self._head.strip() else 'is empty'}")
+            raise InputError(f"{name} {'has no rows of numbers' if self._head.strip() else 'is empty'}")
         self._parser, body = understood
         self.columns = self._profile(body)
         self._describe(body)
@@ -86,7 +87,7 @@ class TextSource:
 
     def _understand(self, head: bytes) -> tuple[Parser, list[Record]] | None:
         if sum(head.count(code, 0, 4096) for code in range(9)) > 0.1 * min(len(head), 4096):
-            raise ValueError(f"{self._name} is not a table in text, .npy, .npz, .mat or .xlsx form")
+            raise InputError(f"{self._name} is not a table in text, .npy, .npz, .mat or .xlsx form")
         encoding, place = narrow_encoding(head), f"{self._name}, {self._line}"
         lines = lines_of(head, encoding)[:HEAD_ROWS]
         delimiter = find_delimiter(lines)
@@ -94,7 +95,7 @@ class TextSource:
         try:
             heading = find_heading(found, delimiter)
         except ValueError as error:
-            raise ValueError(f"{place} {error}") from None
+            raise InputError(f"{place} {error}") from None
         if heading is None:
             return None
         found = [record for record in found if record.line >= heading.start and not record.comment]

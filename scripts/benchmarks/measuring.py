@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import click
 
 from koopstream.cli.process import use_one_blas_thread
+from koopstream.errors import InputError
 from koopstream.text import json_line
 
 Name = TypeVar("Name")
@@ -136,7 +137,7 @@ class Report:
         """Whether `value` is within the bounds. `finish` lists each target as met or missed."""
         bounds = {name: bound for name, bound in (("at_least", at_least), ("at_most", at_most)) if bound is not None}
         if not bounds:
-            raise ValueError(f"the target {claim!r} has no bound")
+            raise InputError(f"the target {claim!r} has no bound")
         met = bool((at_least is None or value >= at_least) and (at_most is None or value <= at_most))
         self._targets.append({"claim": claim, "value": float(value), "bounds": bounds, "met": met})
         return met

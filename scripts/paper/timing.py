@@ -10,6 +10,7 @@ from benchmarks.measuring import Report, Spread
 from scipy.linalg import cho_factor, cho_solve, svd
 
 from koopstream import RBF, Linear, RecursiveEDMD
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 from paper.vanderpol import SPECTRUM_SIZES, pilot_dictionary
 from producers.simulators.systems import SYSTEMS
@@ -108,7 +109,7 @@ def _race(case: Case, rounds: int) -> tuple[dict[str, list[Spread]], float]:
     gaps = [np.linalg.norm(theirs - ours, axis=(1, 2)) for _, theirs in results[-1].values()]
     gap = float(np.max(gaps / np.linalg.norm(ours, axis=(1, 2))))
     if not gap <= _SAME_K:
-        raise ValueError(f"{case.title}: the methods do not reach the same K; they differ by {gap:.1e}")
+        raise InputError(f"{case.title}: the methods do not reach the same K; they differ by {gap:.1e}")
     milliseconds = {name: 1e3 * np.transpose([each[name][0] for each in results]) for name in methods}
     return {name: [Spread.of(row) for row in table.tolist()] for name, table in milliseconds.items()}, gap
 

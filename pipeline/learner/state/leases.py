@@ -12,6 +12,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from koopstream.errors import InputError
+
 TRUSTED_FOR = 0.05  # seconds after seeing its lease that a learner may still acknowledge
 
 
@@ -35,7 +37,7 @@ class Claim:
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)  # the kernel lets go when the process dies
             except BlockingIOError:
-                raise ValueError(f"another learner is using {folder}: stop it, or give another --state-dir") from None
+                raise InputError(f"another learner is using {folder}: stop it, or give another --state-dir") from None
             old = list(leases.iterdir())
             self.term = leases / str(next_epoch(*(_epoch(each) for path in old for each in (path, *path.glob("*")))))
             _make(self.term)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from koopstream.errors import InputError
 from koopstream.learning import archive
 from koopstream.learning.archive import NewerFormat, Record
 from koopstream.wire import codec
@@ -57,7 +58,7 @@ class Store:
             with archive.blaming(path):
                 name = codec.name(record.facts, "stream")
                 if stem(name) != prefix:
-                    raise ValueError(f"it belongs to the stream {name!r}")
+                    raise InputError(f"it belongs to the stream {name!r}")
                 return ServedStream.from_record(name, record, self._lease.epoch)
         except NewerFormat:
             raise

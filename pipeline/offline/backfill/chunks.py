@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
+from koopstream.errors import InputError
 from koopstream.ingest.pairing import Pairing
 from koopstream.learning.arrays import Array
 from koopstream.learning.layout import Layout
@@ -127,5 +128,5 @@ def _last(rows: Rows, count: int) -> Rows:
 
 def _checked(rows: Rows) -> Rows:
     if rows.faults:
-        raise ValueError(rows.faults[min(rows.faults)])
+        raise InputError(rows.faults[min(rows.faults)])
     return rows

@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Mask
 from koopstream.learning.layout import Layout
 from koopstream.learning.lifting import Lifting
@@ -177,7 +178,7 @@ class Coordinator:
         if self.refused:
             log.warning("%s refused, with values too large to learn from", counted(self.refused, "pair"))
         if not self.stream.pairs:
-            raise ValueError(
+            raise InputError(
                 f"no pair could be learned: one takes {self.stream.layout.span[0]} rows with no break between them"
             )
 

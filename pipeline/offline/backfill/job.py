@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from koopstream.errors import InputError
 from koopstream.learning.settings import Settings
 from pipeline.offline import setup
 from pipeline.offline.backfill.coordinator import Coordinator
@@ -40,12 +41,12 @@ def run(
 
 def _check_mergeable(settings: Settings) -> None:
     if settings.forgetting < 1:
-        raise ValueError(
+        raise InputError(
             "--forgetting cannot be back-filled exactly: a pair's weight, and the regularisation that is fed back, "
             "depend on its place among all pairs. Use fit on the end of the archive, which is all that it remembers"
         )
     if settings.window:
-        raise ValueError(
+        raise InputError(
             "--window cannot be back-filled: a merged factor cannot give its oldest pairs back. "
             "Use fit on the end of the archive, which is all that the window holds"
         )

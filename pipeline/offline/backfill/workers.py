@@ -15,6 +15,7 @@ from typing import Any, Protocol, TypeVar
 
 from koopstream.cli.process import use_one_blas_thread
 from koopstream.cluster.dask_client import dask_client
+from koopstream.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -67,9 +68,9 @@ class _Cluster:
             except (CancelledError, CommClosedError):
                 raise ConnectionError("the Dask scheduler has gone, or has cancelled the work") from None
             except FileNotFoundError as error:
-                raise ValueError(f"a worker cannot see {error.filename}: all need the files at that path") from None
+                raise InputError(f"a worker cannot see {error.filename}: all need the files at that path") from None
             except ImportError as error:
-                raise ValueError(f"a worker lacks something that is installed here: {error}") from None
+                raise InputError(f"a worker lacks something that is installed here: {error}") from None
 
         return wait
 

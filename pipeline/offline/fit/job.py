@@ -9,6 +9,7 @@ from typing import Any
 
 from koopstream.analysis.alarms import Alarm
 from koopstream.analysis.stream_analysis import StreamAnalysis
+from koopstream.errors import InputError
 from koopstream.learning.model import Model
 from koopstream.learning.stream import Stream
 from pipeline.offline import setup
@@ -59,9 +60,9 @@ def _check(job: Job) -> None:
     """Find what would otherwise fail only when the work is done."""
     sources = [*job.paths, *([job.test_path] if job.test_path else [])]
     if sources.count("-") > 1:
-        raise ValueError("standard input can be read only once: save it to a file, or name another with --test")
+        raise InputError("standard input can be read only once: save it to a file, or name another with --test")
     if job.test_path and not job.test and len(job.paths) > 1:
-        raise ValueError("with several files, --test must say which file to test on")
+        raise InputError("with several files, --test must say which file to test on")
     if job.plot:
         plot.check(job.plot)
     setup.check_outputs(filter(None, (job.out, job.plot)), [Path(source) for source in sources if source != "-"])
@@ -140,7 +141,7 @@ def _review(replay: Replay) -> None:
     if replay.refused:
         log.warning("refused %s with values too large to learn from", counted(replay.refused, "pair"))
     if not stream.pairs:
-        raise ValueError(
+        raise InputError(
             f"no pair could be learned from {counted(replay.analysis.samples, 'usable row')}: "
             f"one takes {stream.layout.span[0]} rows with no break between them"
         )
@@ -171,7 +172,7 @@ def _test(job: Job, path: str, model: Model) -> FreeRun:
             free_run.feed(rows)
     free_run.finish()
     if not free_run.steps:
-        raise ValueError(f"nothing to test on: {path} has no {model.layout.span[0]} test rows without a break")
+        raise InputError(f"nothing to test on: {path} has no {model.layout.span[0]} test rows without a break")
     return free_run
 
 

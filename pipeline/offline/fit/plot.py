@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from koopstream.errors import require
+from koopstream.errors import InputError, require
 from koopstream.learning.arrays import Array
 from koopstream.text import printable
 from pipeline.offline.fit.outcome import Outcome
@@ -40,7 +40,7 @@ _STYLE: dict[Any, Any] = {
 def check(path: Path) -> None:
     require("matplotlib", "plot", "--plot")
     if path.suffix.lower() not in _FORMATS:
-        raise ValueError(f"{path}: a plot's name must end in one of {', '.join(_FORMATS)}")
+        raise InputError(f"{path}: a plot's name must end in one of {', '.join(_FORMATS)}")
 
 
 def draw(outcome: Outcome, path: Path) -> None:

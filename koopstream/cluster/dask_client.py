@@ -1,14 +1,12 @@
 """A Dask client: for the user's scheduler, or for a cluster on this machine that ends with it."""
 
 import logging
-import signal
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from multiprocessing import resource_tracker
 from typing import Any
 
-from koopstream.cli.process import STOP_SIGNALS
+from koopstream.cluster.signals import stop_signals_blocked
 from koopstream.errors import InputError, require
 
 _CONNECT_SECONDS = 15
@@ -37,7 +35,7 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
         chatter.setLevel(logging.CRITICAL)
         target = scheduler
         if scheduler is None:
-            with _deaf_children():
+            with stop_signals_blocked():
                 cluster = distributed.LocalCluster(
                     n_workers=workers,
                     threads_per_worker=1,
@@ -57,17 +55,3 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
             raise InputError(f"cannot connect to a Dask scheduler at {scheduler}: {error}") from error
         stack.callback(client.close)
         yield client
-
-
-@contextmanager
-def _deaf_children() -> Iterator[None]:
-    """Threads started here, and the processes that they start, never get the stop signals.
-
-    Ctrl-C goes to the whole process group, and would end the workers before their shards have saved.
-    """
-    resource_tracker.ensure_running()  # starting it later would unblock the signals
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

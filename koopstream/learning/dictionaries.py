@@ -209,6 +209,13 @@ class Fourier(Dictionary):
         spread = math.sqrt(2) / (self.sigma or 2 * math.sqrt(dimension))
         return self.with_parameters(np.column_stack([phases, random.normal(0, spread, (self.count, dimension))]))
 
+    def ignoring(self, coordinates: slice) -> Self:
+        """This fitted dictionary, with features that do not depend on those coordinates of a point."""
+        assert self.parameters is not None
+        parameters = self.parameters.copy()
+        parameters[:, 1:][:, coordinates] = 0.0
+        return self.with_parameters(parameters)
+
     def evaluate(self, points: Array) -> Array:
         assert self.parameters is not None
         angles = points @ self.parameters[:, 1 : 1 + points.shape[1]].T + self.parameters[:, 0]

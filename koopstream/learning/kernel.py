@@ -5,31 +5,16 @@ weights W (K and the read-out), and four scratch rows. Padding is positive on R'
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 
 from koopstream.learning.arrays import LARGEST, LARGEST_WEIGHT, RESOLUTION, Array
+from koopstream.learning.compiling import compiled, inlined
 from koopstream.learning.simd import LANES, at, from_lane, load, prefetch, splat, store, times, times_plus, total
 
 _ROWS = 4  # rows that share one pass over a scratch vector
 _FEATURES, _REMAINDER, _SINES, _TARGETS = range(1, 5)  # scratch rows, counted from the bottom
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def compiled(function: _Function, signature: Any = None, nogil: bool = False) -> _Function:
-    try:
-        return cast(_Function, numba.njit(signature, cache=True, nogil=nogil, error_model="numpy")(function))
-    except RuntimeError:  # no folder for the cache can be written, as for a service without a home
-        return cast(_Function, numba.njit(signature, nogil=nogil, error_model="numpy")(function))
-
-
-def inlined(function: _Function) -> _Function:
-    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}  # no reference counting
-    return cast(_Function, numba.njit(**options)(function))
 
 
 def allocate(features: int, targets: int) -> tuple[Array, Array, Array]:

@@ -32,7 +32,8 @@ class Layout:
         self.dictionary = custom or parse(str(settings.dictionary))
         if settings.centres and isinstance(self.dictionary, RBF):
             self.dictionary = RBF(settings.centres, self.dictionary.sigma)
-        self.inputs = [self._position(column) for column in settings.inputs]
+        self.inputs = [self._position(column, "input") for column in settings.inputs]
+        self.angles = sorted({self._position(column, "angle") for column in settings.angles})
         if len(set(self.inputs)) < len(self.inputs):
             raise InputError("a channel is named twice among the inputs")
         driven = set(self.inputs)
@@ -51,13 +52,13 @@ class Layout:
                 f"the centres have {len(settings.centres[0])} coordinates; the state has {self.state_size}"
             )
 
-    def _position(self, column: str | int) -> int:
+    def _position(self, column: str | int, role: str) -> int:
         if column in self.channels:
             return self.channels.index(str(column))
         if str(column).isdecimal() and int(column) < len(self.channels):
             return int(column)
         listed = ", ".join(self.channels[:20]) + (", …" if len(self.channels) > 20 else "")
-        raise InputError(f"the input {column!r} is not a channel; the channels are {listed}")
+        raise InputError(f"the {role} {column!r} is not a channel; the channels are {listed}")
 
     @cached_property
     def state_features(self) -> int:

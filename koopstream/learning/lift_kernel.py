@@ -9,8 +9,8 @@ import numpy as np
 from numba import types
 
 from koopstream.learning.arrays import LARGEST, Array
+from koopstream.learning.compiling import compiled, inlined
 from koopstream.learning.dictionaries import LEAST_EXPONENT, RBF, Fourier, Polynomial
-from koopstream.learning.kernel import compiled, inlined
 from koopstream.learning.lifting import Lifting
 
 _PRODUCTS, _GAUSSIANS, _COSINES = range(3)

@@ -6,7 +6,8 @@ The order of the features, which is the order of K's columns:
 2. the dictionary over the state, which is the outputs of the last `delays` samples, newest first;
 3. with inputs, the features that depend on one. The inputs also run newest first, from the predicted sample back.
 
-K's rows are groups 1 and 2.
+K's rows are groups 1 and 2. Without feedthrough, the predicted sample's inputs count as zero. K then keeps its shape,
+and gives them no weight.
 """
 
 from collections.abc import Mapping
@@ -41,7 +42,9 @@ class Lifting:
             draft = draft.with_flat_channels_scaled(given)
             dictionary = dictionary.with_parameters(draft.scaling.apply(given).reshape(len(given), -1))
         outputs, inputs = draft.split(spans)
-        dictionary = dictionary.fitted(np.hstack([_newest_first(outputs[:, :-1]), _newest_first(inputs)]))
+        dictionary = dictionary.fitted(draft._points(outputs[:, :-1], inputs))
+        if isinstance(dictionary, Fourier) and not layout.settings.feedthrough:
+            dictionary = dictionary.ignoring(slice(layout.state_size, layout.state_size + len(layout.inputs)))
         if isinstance(dictionary, Custom):  # only now is its size known
             layout = Layout(layout.settings, layout.channels, dictionary)
         return cls(layout, draft.scaling, dictionary)
@@ -69,8 +72,14 @@ class Lifting:
         features = self.state_features(outputs)
         if not self.layout.inputs:
             return features
-        points = np.hstack([_newest_first(outputs), _newest_first(inputs)])
-        return np.hstack([features, self.dictionary.driven(points, self.layout.state_size)])
+        return np.hstack([features, self.dictionary.driven(self._points(outputs, inputs), self.layout.state_size)])
+
+    def _points(self, outputs: Array, inputs: Array) -> Array:
+        """The state followed by the inputs, as the dictionary takes them."""
+        layout, points = self.layout, np.hstack([_newest_first(outputs), _newest_first(inputs)])
+        if not layout.settings.feedthrough:
+            points[:, layout.state_size : layout.state_size + len(layout.inputs)] = 0.0
+        return points
 
     @np.errstate(all="ignore")
     def rows(self, spans: Array) -> tuple[Array, Array]:
@@ -132,7 +141,8 @@ class Lifting:
         def choices(lifting: Lifting) -> tuple[object, ...]:
             layout, dictionary = lifting.layout, lifting.dictionary
             identity = dictionary.function if isinstance(dictionary, Custom) else dictionary.spec
-            return identity, layout.span, layout.inputs, {k: v.tobytes() for k, v in lifting.arrays().items()}
+            arrays = {name: array.tobytes() for name, array in lifting.arrays().items()}
+            return identity, layout.span, layout.inputs, layout.settings.feedthrough or not layout.inputs, arrays
 
         return choices(self) == choices(other)
 

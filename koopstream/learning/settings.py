@@ -10,6 +10,7 @@ from koopstream.learning.arrays import positive, whole
 from koopstream.learning.dictionaries import RBF, Dictionary, parse
 
 CUSTOM = "custom"  # stands for a user's own function
+LATER_SETTINGS = ("feedthrough", "keep_outliers", "angles")  # those that release 0.1 does not know
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,17 @@ class Settings:
     warmup: int = 200
     raw: bool = False
     centres: Sequence[Sequence[float]] | None = field(default=None, repr=False)  # of an RBF dictionary, in user units
+    feedthrough: bool = True
+    keep_outliers: bool = False
+    angles: Sequence[str | int] = ()
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             **self._checked_dictionary(),
             "delta": "auto" if str(self.delta) == "auto" else positive(self.delta, "delta"),
             "delays": whole(self.delays, "delays"),
-            "inputs": _columns(self.inputs),
+            "inputs": _columns(self.inputs, "inputs"),
+            "angles": _columns(self.angles, "angles"),
             "forgetting": positive(self.forgetting, "forgetting"),
             "window": None if self.window is None else whole(self.window, "window"),
             "rank": None if self.rank is None else whole(self.rank, "rank"),
@@ -40,8 +45,9 @@ class Settings:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if not isinstance(self.raw, bool):
-            raise InputError(f"raw must be true or false, not {self.raw!r}")
+        for name in ("raw", "feedthrough", "keep_outliers"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
         if not 0.01 <= self.forgetting <= 1:
             raise InputError(
                 f"forgetting must be from 0.01 to 1 (0.99 remembers about 100 pairs), not {self.forgetting}"
@@ -71,9 +77,17 @@ class Settings:
         rows = None if centres is None else tuple(map(tuple, centres.tolist()))
         return {"dictionary": dictionary.spec, "centres": rows}
 
-    def to_map(self) -> dict[str, Any]:
-        """Every field, in types that JSON and msgpack hold."""
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+    def to_map(self, complete: bool = False) -> dict[str, Any]:
+        """The fields by name, in types that JSON and msgpack hold.
+
+        `feedthrough`, `keep_outliers` and `angles` are left out while they have their defaults, because release 0.1
+        refuses names that it does not know. With `complete`, every field is there.
+        """
+        return {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if complete or each.name not in LATER_SETTINGS or getattr(self, each.name) != each.default
+        }
 
     @classmethod
     def from_map(cls, values: Mapping[str, Any]) -> "Settings":
@@ -87,7 +101,7 @@ class Settings:
 
 def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """`values` with `overrides` on top, less whatever the overrides make meaningless."""
-    merged, defaults = {**values, **overrides}, Settings().to_map()
+    merged, defaults = {**values, **overrides}, Settings().to_map(complete=True)
     changed = {name for name, value in overrides.items() if value != values.get(name, defaults.get(name))}
     displaced = {
         "centres": {"dictionary", "delays", "inputs", "rank"},
@@ -100,8 +114,8 @@ def overridden(values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[
     return merged
 
 
-def _columns(given: Any) -> tuple[str | int, ...]:
+def _columns(given: Any, name: str) -> tuple[str | int, ...]:
     columns = [given] if isinstance(given, str | Integral) else given
     if not isinstance(columns, list | tuple):
-        raise InputError(f"inputs must be a list of channel names or positions, not {given!r}")
-    return tuple(each if isinstance(each, str) else whole(each, "an input's position", least=0) for each in columns)
+        raise InputError(f"{name} must be a list of channel names or positions, not {given!r}")
+    return tuple(each if isinstance(each, str) else whole(each, f"a position in {name}", least=0) for each in columns)

@@ -2,8 +2,6 @@
 
 The kernel's loops are short and triangular, where the automatic vectoriser spends most of its time on remainders, and
 it sums in order unless fast-math is on. LLVM splits these vectors into whatever the processor has.
-
-numba's cache watches kernel.py alone: after an edit here, delete the `__pycache__` folder beside this file.
 """
 
 from typing import Any

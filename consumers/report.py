@@ -1,4 +1,4 @@
-"""What a predictor says about a stream: the bodies of report and alarm messages, as docs/reports.md gives them.
+"""What a predictor says about a stream: the bodies of its reports and excerpts, as docs/reports.md gives them.
 
 Every float, and every array, may hold NaN or infinity unless its comment says otherwise.
 """
@@ -19,6 +19,7 @@ MOST_ROWS = 300  # of measured samples
 MOST_VALUES = 40_000  # in one array of rows by channels
 MOST_EIGENVALUES = 1000
 MOST_MODES = 12
+MOST_OSCILLATIONS = 12
 
 
 def evenly(count: int, most: int) -> NDArray[np.intp]:
@@ -61,6 +62,8 @@ class ReportedScores:
 
 @dataclass(frozen=True, eq=False)
 class ReportedMode:
+    """One of K's own modes."""
+
     frequency_hz: float  # in cycles a sample where the stream has no dt
     growth_rate: float
     damping_ratio: float
@@ -70,12 +73,56 @@ class ReportedMode:
 
 
 @dataclass(frozen=True, eq=False)
+class ReportedOscillation:
+    """An oscillation of the signal. The intervals are (low, high), at 90%."""
+
+    frequency_hz: float  # in cycles a sample where the stream has no dt
+    frequency_interval_hz: tuple[float, float]
+    damping_ratio: float
+    damping_interval: tuple[float, float]
+    amplitude: float  # RMS, in the units of `channel`
+    channel: str  # where it is strongest
+    shape: Complex | None = None  # (channels,): its amplitude and phase in each, in the user's units
+    share: float | None = None  # of the scaled signal
+    harmonic_of: float | None = None  # the frequency of the fundamental
+
+    def __post_init__(self) -> None:
+        if len(self.frequency_interval_hz) != 2 or len(self.damping_interval) != 2:
+            raise InputError("an oscillation's intervals must each have a low end and a high end")
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The power density of the scaled signal."""
+
+    frequencies_hz: Array  # (n,), rising; in cycles a sample where the stream has no dt
+    density: Array  # (n,)
+
+
+@dataclass(frozen=True)
+class Weight:
+    """The share of the blended forecast that one member carries, averaged over the channels."""
+
+    member: str
+    weight: float
+
+
+@dataclass(frozen=True)
+class SetAside:
+    """A bad reading that reached neither K nor the analysis. The samples hold NaN in its place."""
+
+    row: int
+    channel: str
+    value: float
+
+
+@dataclass(frozen=True, eq=False)
 class Report:
     """Arrays have a column for each of `channels`, and those about the future a row for each of `steps`."""
 
     epoch: int
     pairs: int  # the stream's pair count at the newest sample, which is the forecast's origin
-    model_pairs: int  # the pairs that the model had learned
+    model_pairs: int  # the pairs that K had learned; 0 while there is no model
     horizon: int
     steps: Array  # the steps ahead that are kept: 1, 2, ..., horizon unless that would be too large
     channels: tuple[str, ...]  # the predicted channels that are kept: all, unless the stream is very wide
@@ -91,6 +138,19 @@ class Report:
     dt: float | None = None  # positive and finite
     due: float | None = None  # when the newest sample was due at its producer, in seconds since 1970
     latency_ms: Latency | None = None  # from sample to forecast, over the recent messages
+    oscillations: tuple[ReportedOscillation, ...] | None = None  # strongest first; None if they were not looked for
+    recent_oscillations: tuple[ReportedOscillation, ...] = ()  # the short-memory estimates that alarms rest on
+    spectrum: Spectrum | None = None
+    damping_threshold: float | None = None  # the damping ratio below which an alarm is raised
+    k_mse: float | None = None  # the error of K's own forecast, as `scores.mse` is that of the forecast shown
+    weights: tuple[Weight, ...] = ()  # heaviest first
+    samples: int = 0  # the rows that the analysis has seen; the last row of `recent` is number `samples - 1`
+    times: Array | None = None  # (rows,): the own time of each row of `recent`, in seconds
+    input_channels: tuple[str, ...] = ()
+    input_positions: tuple[int, ...] = ()
+    recent_inputs: Array | None = None  # (rows, input channels)
+    set_aside: tuple[SetAside, ...] = ()  # among the rows of `recent`
+    shrunk: bool = False  # the predictor is short of time, and does less than the whole analysis
 
     def __post_init__(self) -> None:
         width, steps = len(self.channels), self.steps.size
@@ -99,14 +159,20 @@ class Report:
         if self.dt is not None:
             positive(self.dt, "report.dt")
         rows = self.recent.size // width
-        if any(row >= rows for row in self.breaks):
-            raise InputError("report.breaks must be rows of report.recent")
-        _expect((steps,), steps=self.steps)
         _expect((rows, width), recent=self.recent)
+        _expect_rows(rows, self.breaks, self.set_aside)
+        if len(self.input_positions) != len(self.input_channels):
+            raise InputError("a report needs a position for each of its input_channels")
+        _expect((rows,), times=self.times)
+        _expect((rows, len(self.input_channels)), recent_inputs=self.recent_inputs)
+        if self.spectrum is not None:
+            spectrum = self.spectrum
+            _expect((spectrum.density.size,), frequencies_hz=spectrum.frequencies_hz, density=spectrum.density)
+        _expect((steps,), steps=self.steps)
         scores, forecast = self.scores, self.forecast
         _expect((steps,), step_mse=scores.step_mse, step_persistence_mse=scores.step_persistence_mse)
         _expect((width,), channel_mse=scores.channel_mse, channel_persistence_mse=scores.channel_persistence_mse)
-        for mode in self.modes:
+        for mode in (*self.modes, *(self.oscillations or ()), *self.recent_oscillations):
             _expect((width,), shape=mode.shape)
         if forecast is not None:
             _expect((steps, width), values=forecast.values, lower=forecast.lower, upper=forecast.upper)
@@ -118,6 +184,12 @@ class Report:
         with np.errstate(over="ignore"):
             return float(np.abs(self.eigenvalues).max()) if len(self.eigenvalues) else None
 
+    @property
+    def weakest_oscillation(self) -> ReportedOscillation | None:
+        """The least damped oscillation that is no harmonic."""
+        fundamentals = [each for each in self.oscillations or () if each.harmonic_of is None]
+        return min(fundamentals, key=lambda each: each.damping_ratio, default=None)
+
     def to_body(self) -> dict[str, Any]:
         return dict(bodies.to_body(self))
 
@@ -125,6 +197,41 @@ class Report:
     def from_body(cls, body: Any) -> "Report":
         """Raises ValueError, and nothing else, for a body that is not a report."""
         return bodies.from_body(cls, body, "report")
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """The samples before and after an alarm."""
+
+    channels: tuple[str, ...]  # inputs too; a wide stream keeps the alarm's channel and a few others
+    positions: tuple[int, ...]  # where each of those stands among the stream's channels
+    values: Array  # (rows, channels), oldest first, in the user's units
+    times: Array  # (rows,): each row's own time in seconds
+    alarm_row: int  # the row at which the alarm was raised
+    complete: bool = False  # no more rows will be added
+    breaks: tuple[int, ...] = ()  # the rows that do not follow the row before
+    set_aside: tuple[SetAside, ...] = ()
+    dt: float | None = None
+    units: tuple[str, ...] = ()  # one for each channel, or none
+
+    def __post_init__(self) -> None:
+        width = len(self.channels)
+        if not width or len(self.positions) != width or len(self.units) not in (0, width):
+            raise InputError("an excerpt needs channels, a position for each, and a unit for each or for none")
+        if self.dt is not None:
+            positive(self.dt, "excerpt.dt")
+        rows = self.times.size
+        _expect((rows,), times=self.times)
+        _expect((rows, len(self.channels)), values=self.values)
+        _expect_rows(rows, (self.alarm_row, *self.breaks), self.set_aside)
+
+    def to_body(self) -> dict[str, Any]:
+        return dict(bodies.to_body(self))
+
+    @classmethod
+    def from_body(cls, body: Any) -> "Excerpt":
+        """Raises ValueError, and nothing else, for a body that is not an excerpt."""
+        return bodies.from_body(cls, body, "excerpt")
 
 
 @dataclass(frozen=True)
@@ -135,6 +242,15 @@ class AlarmReport:
     raised: float  # in seconds since 1970; finite
     frequency_hz: float | None = None  # of an oscillation
     damping_ratio: float | None = None
+    state: str = "active"  # or "cleared"
+    severity: str = "warning"  # "info", "warning" or "critical"
+    time: float | None = None  # the own time of the sample at which it was raised
+    channel: str | None = None
+    cause: str | None = None
+    cleared: float | None = None  # in seconds since 1970
+    cleared_time: float | None = None  # the own time of the sample at which it was cleared
+    cleared_pairs: int | None = None
+    cleared_message: str | None = None
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.raised) and 0 <= self.raised < 1e11):
@@ -149,7 +265,12 @@ class AlarmReport:
         return bodies.from_body(cls, body, "alarm")
 
 
+def _expect_rows(rows: int, breaks: tuple[int, ...], set_aside: tuple[SetAside, ...]) -> None:
+    if any(row >= rows for row in breaks) or any(reading.row >= rows for reading in set_aside):
+        raise InputError(f"breaks, set_aside and alarm_row must name rows among the {rows} that are given")
+
+
 def _expect(shape_wanted: tuple[int, ...], /, **arrays: NDArray[Any] | None) -> None:
     for name, array in arrays.items():
         if array is not None and array.shape != shape_wanted:
-            raise InputError(f"a report's {name} must have shape {shape_wanted}, not {array.shape}")
+            raise InputError(f"{name} must have shape {shape_wanted}, not {array.shape}")

@@ -3,6 +3,7 @@
 There is no clock here: `now` is an argument, in seconds since 1970.
 """
 
+import heapq
 import itertools
 import logging
 import math
@@ -12,16 +13,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
+from consumers.alarm_log import AlarmLog, StreamAlarm, most_severe_first
 from consumers.report import AlarmReport, Latency, Report, ReportedScores
 from koopstream.wire import events
 
 log = logging.getLogger(__name__)
 
 PATIENCE = 5.0  # seconds of silence after which something is stale
-ALARM_FRESH = 300.0  # seconds for which an alarm keeps its stream at the top
 MOST_STREAMS = 20_000
-MOST_ALARMS = 20  # kept for each stream
-_MOST_ALARM_IDS = 50_000
 _STATUS_PERIOD = 1.0  # a stream that changes has a status at least this often
 
 Health = Literal["warming up", "live", "ended", "stale"]
@@ -33,8 +32,7 @@ class StreamState:
     name: str
     status: events.Status | None = None
     report: Report | None = None
-    alarms: deque[AlarmReport] = field(default_factory=lambda: deque(maxlen=MOST_ALARMS))  # oldest first
-    alarm_counts: Counter[str] = field(default_factory=Counter)  # by kind: oscillation, change or other
+    alarm_log: AlarmLog = field(default_factory=AlarmLog)
     status_at: float = 0.0  # when the status came
     report_at: float = 0.0
     _marks: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=8))  # (time of a pair, its count)
@@ -47,6 +45,26 @@ class StreamState:
         if status is None:
             return report.pairs if report else 0
         return max(status.pairs, report.pairs if report and report.epoch == status.epoch else 0)
+
+    @property
+    def alarms(self) -> list[StreamAlarm]:
+        """Every active alarm and the latest cleared ones, in the order in which they were raised."""
+        return self.alarm_log.history()
+
+    @property
+    def active_alarms(self) -> list[StreamAlarm]:
+        """The most severe comes first, and the newest among equals."""
+        return self.alarm_log.active
+
+    @property
+    def worst_alarm(self) -> StreamAlarm | None:
+        """The most severe active alarm, which is the one that every view shows."""
+        return next(iter(self.alarm_log.active), None)
+
+    @property
+    def alarm_counts(self) -> Counter[str]:
+        """How many alarms of each kind have been heard of."""
+        return self.alarm_log.counts
 
     @property
     def scores(self) -> ReportedScores:
@@ -92,15 +110,15 @@ class StreamState:
         behind = self._unreported_since is not None and now - self._unreported_since > PATIENCE
         return "stale" if behind else "live"
 
-    def fresh_alarm(self, now: float) -> AlarmReport | None:
-        return self.alarms[-1] if self.alarms and now - self.alarms[-1].raised < ALARM_FRESH else None
+    def fresh_alarm(self, now: float) -> StreamAlarm | None:
+        return self.worst_alarm
 
     def trouble(self, now: float) -> tuple[float, ...]:
-        """Larger is worse: a fresh alarm, staleness, divergence, refusals and warnings, and then the relative error."""
+        """A sort key that is larger for a worse stream. An alarm that only informs does not move a stream up."""
         health, status, report = self.health(now), self.status, self.report
         error = self.scores.relative_error
         return (
-            self.fresh_alarm(now) is not None,
+            self.worst_alarm.rank if self.worst_alarm else 0,
             health == "stale",
             health != "ended",
             bool(report and report.forecast and report.forecast.diverged),
@@ -139,11 +157,11 @@ class StatusStore:
         self.streams: dict[str, StreamState] = {}
         self.malformed = 0  # reports and alarms that were refused
         self.learner: Presence = "absent"
-        self._alarm_ids: dict[tuple[str, str], None] = {}
+        self.alarm_changes = 0  # rises whenever an alarm is raised, cleared or forgotten
         self._report_at: float | None = None
 
-    def update(self, batch: Iterable[object], connected: bool, now: float) -> list[tuple[str, AlarmReport]]:
-        """Fold in what `Feed.poll` gave, with `Feed.connected`. Returns the new alarms, as (stream, alarm)."""
+    def update(self, batch: Iterable[object], connected: bool, now: float) -> list[StreamAlarm]:
+        """Fold in what `Feed.poll` gave, with `Feed.connected`. Returns the alarms that were raised or cleared."""
         if connected:
             self.learner = "live"
         elif self.learner == "live":
@@ -157,12 +175,15 @@ class StatusStore:
                     report = Report.from_body(event.body)
                     self._state(event.stream).take_report(report, now)
                     self._report_at = now
-                elif isinstance(event, events.Alarm) and (event.stream, event.id) not in self._alarm_ids:
-                    raised.append((event.stream, self._take_alarm(event)))
+                elif isinstance(event, events.Alarm):
+                    alarm = StreamAlarm(**vars(AlarmReport.from_body(event.body)), stream=event.stream, id=event.id)
+                    if self._state(event.stream).alarm_log.take(alarm):
+                        raised.append(alarm)
             except ValueError as error:
                 self.malformed += 1
                 if self.malformed.bit_count() == 1:  # the 1st, 2nd, 4th, ...
                     log.warning("ignored a malformed message (%d so far): %s", self.malformed, error)
+        self.alarm_changes += len(raised)
         return raised
 
     def predictor(self, now: float) -> Presence:
@@ -171,6 +192,15 @@ class StatusStore:
             return "absent"
         silent = now - self._report_at > PATIENCE
         return "stale" if silent and any(each.predictor(now) == "stale" for each in self.streams.values()) else "live"
+
+    def active_alarms(self) -> list[StreamAlarm]:
+        """Those of all streams. The most severe comes first, and the newest among equals."""
+        return most_severe_first(alarm for state in self.streams.values() for alarm in state.active_alarms)
+
+    def alarm_history(self, most: int = 1000) -> list[StreamAlarm]:
+        """The latest alarms of all streams, active or cleared, newest first."""
+        alarms = (alarm for state in self.streams.values() for alarm in state.alarms)
+        return heapq.nlargest(most, alarms, key=lambda alarm: alarm.raised)
 
     def worst_first(self, now: float, containing: str = "") -> list[StreamState]:
         """The streams whose names contain the given text, in any case. Equals stand in the order of their names."""
@@ -184,13 +214,3 @@ class StatusStore:
         if len(self.streams) > MOST_STREAMS:
             del self.streams[next(iter(self.streams))]
         return state
-
-    def _take_alarm(self, event: events.Alarm) -> AlarmReport:
-        alarm = AlarmReport.from_body(event.body)
-        self._alarm_ids[event.stream, event.id] = None  # the learner replays its history at each reconnection
-        if len(self._alarm_ids) > _MOST_ALARM_IDS:
-            del self._alarm_ids[next(iter(self._alarm_ids))]
-        state = self._state(event.stream)
-        state.alarms.append(alarm)
-        state.alarm_counts[alarm.kind if alarm.kind in ("oscillation", "change") else "other"] += 1
-        return alarm

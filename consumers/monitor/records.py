@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TextIO
 
-from consumers.monitor import wording
+from consumers import wording
 from consumers.report import AlarmReport
 from consumers.status_store import Presence, StatusStore, StreamState
 from koopstream.errors import InputError

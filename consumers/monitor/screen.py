@@ -10,8 +10,8 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from consumers.monitor import wording
-from consumers.status_store import ALARM_FRESH, StatusStore, StreamState
+from consumers import wording
+from consumers.status_store import StatusStore, StreamState
 from koopstream.text import printable
 
 # Each column has two cells: one above the other, or side by side where the terminal is wide.
@@ -149,7 +149,7 @@ def _notes(state: StreamState, now: float) -> Iterator[Text]:
     name = name if len(name) <= 24 else f"{name[:21]}..."
     for alarm in {alarm.kind: alarm for alarm in state.alarms}.values():  # the latest of each kind
         said = printable(f"{name}: {datetime.fromtimestamp(alarm.raised):%H:%M:%S} {alarm.kind}: {alarm.message}")
-        yield Text(said, "red" if now - alarm.raised < ALARM_FRESH else "dim")
+        yield Text(said, "red" if alarm.active else "dim")
     if losses := wording.losses(state):
         yield Text(f"{name}: {', '.join(losses)}", "yellow")
     for note in state.notes:

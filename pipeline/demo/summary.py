@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from consumers.monitor import wording
+from consumers import wording
 from consumers.report import ReportedScores
 from consumers.status_store import StreamState
 

@@ -1,13 +1,13 @@
 import pytest
-from support.sample_reports import NOW, alarm, report, status
+from support.sample_reports import NOW, alarm, clearing, report, status
 
-from consumers import status_store as boards
+from consumers import alarm_log, status_store
 from consumers.status_store import StatusStore
 from koopstream.wire import events
 
 
 def folded(*timed):
-    """A board after these (seconds, event)."""
+    """A store after these (seconds, event)."""
     store = StatusStore()
     for seconds, event in timed:
         store.update([event], True, NOW + seconds)
@@ -70,8 +70,24 @@ def test_a_predictor_is_stale_only_while_it_owes_a_report():
 def test_alarms_that_are_replayed_count_once():
     store = StatusStore()
     assert len(store.update([alarm(id="a"), alarm("fan", id="a")], True, NOW)) == 2
-    assert [stream for stream, _ in store.update([alarm(id="a"), alarm(id="b")], True, NOW)] == ["pump"]
+    assert [each.stream for each in store.update([alarm(id="a"), alarm(id="b")], True, NOW)] == ["pump"]
     assert store.streams["pump"].alarm_counts == {"oscillation": 2}
+
+
+def test_an_alarm_is_active_until_it_is_cleared_and_the_most_severe_is_shown():
+    growing, later = alarm(id="a", severity="critical"), alarm(id="b", kind="change", raised=NOW + 5)
+    store = folded((0, growing), (5, later), (86_400, status()))
+    pump = store.streams["pump"]
+    assert pump.worst_alarm.id == "a"
+    assert [each.state for each in store.update([clearing(id="a"), clearing(id="a")], True, NOW)] == ["cleared"]
+    assert store.update([growing], True, NOW) == []  # a replay of the raising does not bring it back
+    assert [each.id for each in store.active_alarms()] == [pump.worst_alarm.id] == ["b"]
+    assert [(each.id, each.state) for each in store.alarm_history()] == [("b", "active"), ("a", "cleared")]
+
+
+def test_no_number_of_later_alarms_pushes_out_an_active_one():
+    store = folded((0, alarm(id="old")), *[(1, clearing(id=str(number))) for number in range(500)])
+    assert store.streams["pump"].worst_alarm.id == "old"
 
 
 def test_a_malformed_report_is_counted_seldom_logged_and_changes_nothing(caplog):
@@ -92,10 +108,10 @@ def test_the_worst_streams_come_first_and_a_filter_ignores_case():
 
 
 def test_memory_is_bounded_in_streams_and_in_alarms(monkeypatch):
-    monkeypatch.setattr(boards, "MOST_STREAMS", 3)
+    monkeypatch.setattr(status_store, "MOST_STREAMS", 3)
     store = StatusStore()
     for number in range(100):
-        store.update([status(f"s{number}"), alarm(id=str(number), kind=f"kind {number}")], True, NOW)
+        store.update([status(f"s{number}"), clearing(id=str(number), kind=f"kind {number}")], True, NOW)
     pump = store.streams["pump"]
     assert set(store.streams) == {"s98", "s99", "pump"}
-    assert (len(pump.alarms), pump.alarm_counts) == (boards.MOST_ALARMS, {"other": 100})
+    assert (len(pump.alarms), pump.alarm_counts) == (alarm_log.MOST_CLEARED, {"other": 100})

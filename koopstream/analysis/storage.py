@@ -66,7 +66,7 @@ def save(path: PathLike, state: State) -> None:
 
 @contextmanager
 def load(path: PathLike) -> Iterator[State]:
-    """The state in a file. Whatever goes wrong while it is restored within the block is an error that names the file."""
+    """The state in a file. Whatever goes wrong within the block is an error that names the file."""
     record = archive.read(path)
     with archive.blaming(path):
         yield state_in(record)

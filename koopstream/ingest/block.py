@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, Mask
 
 
@@ -39,3 +40,16 @@ class Block:
             np.concatenate([block.starts for block in blocks]),
             np.concatenate([block.times for block in blocks]),
         )
+
+    def table(self) -> Array:
+        """The rows as one array, for storage: each has its time, 1 if it starts an episode, and its values."""
+        table = np.empty((len(self), 2 + self.values.shape[1]))
+        table[:, 0], table[:, 1], table[:, 2:] = self.times, self.starts, self.values
+        return table
+
+    @classmethod
+    def from_table(cls, table: Array, channels: int) -> "Block":
+        """The inverse of `table`."""
+        if table.shape[1:] != (2 + channels,):
+            raise InputError(f"the stored rows have the shape {table.shape}, which does not suit {channels} channels")
+        return cls(np.array(table[:, 2:], dtype=np.float64), table[:, 1] != 0, np.array(table[:, 0], dtype=np.float64))

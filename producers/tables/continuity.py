@@ -39,6 +39,9 @@ class Tally:
         self.breaks += other.breaks
         self.missing += other.missing
 
+    def counts(self) -> dict[str, int]:
+        return {"rows": self.rows, "incomplete_rows": self.incomplete, "gaps": self.breaks[_GAP]}
+
     def summary(self) -> str:
         text = counted(self.rows, "row")
         if self.incomplete:
@@ -64,8 +67,8 @@ class Tally:
 class Continuity:
     """Turns consecutive rows into blocks. Whether a row follows depends on it and on the row before, and no more."""
 
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, clock: Clock, keep: bool = False) -> None:
+        self._clock, self._keep, self._rows = clock, keep, 0
         self.tally = Tally()
         self._last: _Marks = []
         self._origin: Array | None = None
@@ -86,9 +89,11 @@ class Continuity:
         self._count(paired & ~same, np.diff(chain, axis=0)[paired & same & ~linked])
         times = self._times(seconds, links)
         self.tally.rows += len(rows)
+        self._rows += len(rows)
         self._last = [marks[-1:] for marks in now]
         keep = slice(None) if usable.all() else usable
-        return Block(np.ascontiguousarray(rows.values[keep]), ~(paired & same & linked)[keep], times[keep])
+        values = np.where(np.isinf(rows.values), np.nan, rows.values)
+        return Block(np.ascontiguousarray(values[keep]), ~(paired & same & linked)[keep], times[keep])
 
     def _usable(self, values: Array, seconds: Array) -> Mask:
         finite = np.isfinite(values)
@@ -99,6 +104,8 @@ class Continuity:
         if self._clock.readings:
             usable &= ~np.isnan(seconds).all(axis=1)
         self.tally.incomplete += len(values) - int(usable.sum())
+        if self._keep:
+            return ~np.isnan(seconds).all(axis=1) if self._clock.readings else np.ones(len(values), dtype=bool)
         return np.asarray(usable)
 
     def _count(self, new_episodes: Mask, odd_steps: Array) -> None:
@@ -110,7 +117,7 @@ class Continuity:
 
     def _times(self, seconds: Array, links: Mask) -> Array:
         if not self._clock.readings:
-            return (self.tally.rows + np.arange(len(seconds), dtype=np.float64)) * (self._clock.dt or 1.0)
+            return (self._rows + np.arange(len(seconds), dtype=np.float64)) * (self._clock.dt or 1.0)
         stamped = ~np.asarray(np.isnan(seconds).all(axis=1))
         if self._origin is None and stamped.any():
             self._origin = seconds[stamped.argmax()]

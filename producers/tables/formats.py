@@ -3,6 +3,7 @@
 import stat
 import threading
 import zipfile
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +25,11 @@ def is_pipe(path: Path) -> bool:
     return str(path) == "-" or stat.S_IFMT(path.stat().st_mode) not in (stat.S_IFREG, stat.S_IFDIR)
 
 
-def open_source(path: Path, label: str, options: TableOptions, stop: threading.Event) -> Source:
+def open_source(
+    path: Path, label: str, options: TableOptions, stop: threading.Event, stream: Iterator[bytes] | None = None
+) -> Source:
+    if stream is not None:
+        return _text(label, lambda _size: ((data, 0.0) for data in stream), options, live=True)
     if is_pipe(path):
         _no_variable(label, options)
         pipe = chunks.from_pipe(None if str(path) == "-" else path, stop)

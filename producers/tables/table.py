@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,19 @@ from typing import Any
 import numpy as np
 
 from koopstream.errors import InputError
+from koopstream.ingest.block import Block as RowBlock
 from koopstream.learning.archive import PathLike
+from koopstream.learning.arrays import Array
 from producers.tables.chunks import Stopped
 from producers.tables.clock import Clock, find_clock, row_clock
-from producers.tables.continuity import Block, Continuity
+from producers.tables.continuity import Block, Continuity, Tally
 from producers.tables.formats import is_pipe, open_source
 from producers.tables.options import TableOptions
 from producers.tables.progress import progress_bar
 from producers.tables.roles import Roles
-from producers.tables.source import HEAD_ROWS, Note, Part, Rows, counted, listed, quoted
+from producers.tables.source import HEAD_ROWS, Kind, Note, Part, Rows, counted, listed, quoted
+
+__all__ = ["Piece", "Stopped", "Table", "Tally", "fingerprint", "is_pipe", "log_notes", "open_table"]
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +36,11 @@ BLOCK_BYTES = 1 << 20  # of the file, for each block
 
 
 @contextmanager
-def open_table(path: PathLike, options: TableOptions, stop: threading.Event | None = None) -> Iterator["Table"]:
+def open_table(
+    path: PathLike, options: TableOptions, stop: threading.Event | None = None, stream: Iterator[bytes] | None = None
+) -> Iterator["Table"]:
     """The table in a file or, for "-", on standard input. Once `stop` is set, its blocks end."""
-    table = Table(Path(path), options, stop or threading.Event())
+    table = Table(Path(path), options, stop or threading.Event(), stream)
     log_notes(table.label, table.notes())
     with closing(table):
         yield table
@@ -60,15 +66,28 @@ def log_notes(label: str, notes: Iterable[Note]) -> None:
         log.log(level, "%s: %s", label, text)
 
 
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive rows of a table, which any process can read once the piece is pickled."""
+
+    block: RowBlock
+    tally: Tally
+
+    def read(self) -> tuple[RowBlock, Tally]:
+        return self.block, self.tally
+
+
 class Table:
     """Logs what it skipped when its blocks end. `label` is how messages name it."""
 
-    def __init__(self, path: Path, options: TableOptions, stop: threading.Event) -> None:
+    def __init__(
+        self, path: Path, options: TableOptions, stop: threading.Event, stream: Iterator[bytes] | None = None
+    ) -> None:
         piped = str(path) == "-"
         self.name = "stdin" if piped else Path(path.name.removesuffix(".gz")).stem
         self.label = "standard input" if piped else str(path)
-        self._stop, self._reading = stop, list[Generator[Block, None, None]]()
-        self._source = open_source(path, self.label, options, stop)
+        self._stop, self._reading = stop, list[Generator[Any, None, None]]()
+        self._source = open_source(path, self.label, options, stop, stream)
         columns = self._source.columns
         self._roles = Roles(self.label, columns, options)
         self._selection = self._roles.selection
@@ -80,6 +99,8 @@ class Table:
         self._rows = self._selected(BLOCK_BYTES)
         self.clock = self._find_clock(options.dt)
         self.dt = self.clock.dt
+        self.tally = Tally()
+        self.utc_offset: float | None = None
 
     def resolve(self, columns: Iterable[str | int]) -> tuple[str, ...]:
         """The channels' names for columns given by name, or by position in the file."""
@@ -91,7 +112,39 @@ class Table:
 
     def with_inputs_named(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Model settings as the user gave them: a position there counts the file's columns, not the channels."""
-        return {name: self.resolve(value) if name == "inputs" else value for name, value in settings.items()}
+        return {
+            name: self.resolve(value) if name in ("inputs", "angles") else value for name, value in settings.items()
+        }
+
+    def read(self) -> Iterator[RowBlock]:
+        """The rows, once, with NaN for a missing value. The rows before a faulty one come before its error."""
+        self._reading.append(RowBlock(b.values, b.starts, b.times) for b in self._blocks(keep=True))
+        return self._reading[-1]
+
+    def pieces(self, size: int) -> Iterator[tuple[Piece, float]]:
+        """In place of `read`: the same rows in pieces of about `size` bytes, each with the share then done."""
+        continuity = Continuity(self.clock, keep=True)
+        for part, done in self.parts(size):
+            rows = part.read()
+            if rows.faults:
+                raise InputError(rows.faults[min(rows.faults)])
+            if len(rows):
+                before, continuity.tally = continuity.tally, Tally()
+                block = continuity.feed(rows)
+                self.tally.add(before)
+                yield Piece(RowBlock(block.values, block.starts, block.times), continuity.tally), done
+
+    def counts(self) -> dict[str, int]:
+        """What has been read, set aside or repaired so far."""
+        return self.tally.counts()
+
+    def warnings(self) -> list[str]:
+        """The warnings that have been logged."""
+        return [text for level, text in self.notes() + self.tally.warnings(self.channels) if level >= logging.WARNING]
+
+    def times_after(self, time: float, count: int) -> Array:
+        """The times of the `count` rows that would follow a row at `time`."""
+        return time + (self.dt or 1.0) * np.arange(1.0, count + 1)
 
     def blocks(self) -> Iterator[Block]:
         """The usable rows, once. The rows before a faulty one are given before its error is raised."""
@@ -141,8 +194,9 @@ class Table:
         for blocks in self._reading:
             blocks.close()
 
-    def _blocks(self) -> Generator[Block, None, None]:
-        continuity = Continuity(self.clock)
+    def _blocks(self, keep: bool = False) -> Generator[Block, None, None]:
+        continuity = Continuity(self.clock, keep)
+        self.tally = continuity.tally
         with progress_bar(self.label) as advance:
             for rows, done in self._rows:
                 if self._stop.is_set() and not self._source.live:  # a pipe ends by itself, after what it has given
@@ -191,9 +245,12 @@ class Table:
         if not ahead:
             raise InputError(f"{self.label}: --rows selects no rows")
         self._rows = chain(ahead, self._rows)
+        self.start: float | None = None
         if not timed:
             return row_clock(dt or columns.dt) if time else Clock(dt or columns.dt)
         stamps = np.concatenate([rows.stamps for rows, _ in ahead])[:wanted]
+        if columns.kinds[time[0]] is Kind.DATE and np.isfinite(stamps).any():
+            self.start = float(stamps[np.isfinite(stamps)][0])
         try:
             return find_clock(stamps, columns.names[time[0]], columns.units[time[0]] if columns.units else "", dt)
         except ValueError as error:

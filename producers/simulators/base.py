@@ -41,7 +41,7 @@ class System(ABC):
         return None
 
     def settings(self) -> dict[str, Any]:
-        """The paper's model settings, for `Settings.from_map`. They do not depend on the seed."""
+        """The model settings that suit the system, for `Settings.from_map`. They do not depend on the seed."""
         return {"raw": True}
 
     def samples(self, steps: int | None) -> Iterator[Array]:

@@ -1,15 +1,16 @@
 """The Burgers time loop, compiled: on so short a grid numpy's overhead for each call would be nearly all the cost."""
 
-import numba
 import numpy as np
 
 from koopstream.learning.arrays import Array
+from koopstream.learning.compiling import compiled
 
 # Of each Runge-Kutta stage: its weight in the step, and how far ahead it puts the next stage.
 _STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
 
-def _advance(u: Array, block: Array, substeps: int, diffusion: float, advection: float, negligible: float) -> None:
+@compiled
+def advance(u: Array, block: Array, substeps: int, diffusion: float, advection: float, negligible: float) -> None:
     """Fill `block` with samples from `u` on, and leave `u` at the sample after them. Its two ends stay zero.
 
     `diffusion` is k h / Δx² and `advection` is h / 4Δx, for the sub-step h.
@@ -28,9 +29,3 @@ def _advance(u: Array, block: Array, substeps: int, diffusion: float, advection:
                     stage[i] = u[i] + ahead * change[i]
             for i in range(len(u)):
                 u[i] = stage[i] = total[i] = total[i] if abs(total[i]) > negligible else 0.0
-
-
-try:
-    advance = numba.njit(cache=True)(_advance)
-except RuntimeError:  # no folder for the cache can be written
-    advance = numba.njit(cache=False)(_advance)

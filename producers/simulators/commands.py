@@ -1,4 +1,4 @@
-"""`koopstream produce vdp|ring|burgers`."""
+"""`koopstream produce vdp|ring|burgers|grid`."""
 
 from pathlib import Path
 from typing import Any
@@ -31,7 +31,7 @@ def _command(name: str, summary: str, dt: float, **parameters: flags.Decorator) 
     @flags.group(
         "system",
         build,
-        seed=_parameter("--seed", 0, "S", "Chooses the start."),
+        seed=_parameter("--seed", 0, "S", "Chooses the start, and any noise."),
         dt=_parameter("--dt", dt, "SECONDS", "Simulated time between samples."),
         **parameters,
     )
@@ -76,5 +76,14 @@ COMMANDS: list[click.Command] = [
         dt=0.02,
         viscosity=_parameter("--viscosity", 0.01, "NUMBER", "Kinematic viscosity."),
         points=_parameter("--points", 100, "N", "Grid points, each a channel."),
+    ),
+    _command(
+        "grid",
+        "Four machines of a power grid, with noisy sensors.\n\nThe damping of their slowest mode falls and recovers.",
+        dt=0.1,
+        damping=_parameter("--damping", 0.08, "RATIO", "The usual damping ratio of that mode."),
+        weakest=_parameter("--weakest", 0.01, "RATIO", "The ratio to which it falls."),
+        period=_parameter("--period", 1200.0, "SECONDS", "Simulated time from one fall to the next."),
+        noise=_parameter("--noise", 1.0, "MW", "Standard deviation of the sensors' noise."),
     ),
 ]

@@ -1,4 +1,4 @@
-"""`koopstream produce vdp|ring|burgers`."""
+"""`koopstream produce vdp|ring|burgers|grid`."""
 
 import io
 import json
@@ -45,6 +45,11 @@ def test_a_written_file_reads_back_as_the_default_systems_run(produce, tmp_path,
         ("vdp", "--mu 1.5 --start -1,2", {"mu": 1.5, "start": (-1, 2)}),
         ("ring", "--oscillators 5 --damping 0", {"oscillators": 5, "damping": 0}),
         ("burgers", "--viscosity 0.1 --points 16", {"viscosity": 0.1, "points": 16}),
+        (
+            "grid",
+            "--damping 0.2 --weakest 0 --period 2 --noise 3",
+            {"damping": 0.2, "weakest": 0, "period": 2, "noise": 3},
+        ),
     ],
 )
 def test_every_parameter_is_a_flag_and_standard_output_holds_only_the_table(produce, name, words, parameters):
@@ -62,6 +67,8 @@ def test_every_parameter_is_a_flag_and_standard_output_holds_only_the_table(prod
         ("vdp --steps 5 --start here", "not two numbers"),
         ("vdp --steps 5 --mu -1", "mu must be at least 0"),
         ("burgers --steps 5 --viscosity 0.001", "at least 500 points"),
+        ("grid --steps 5 --damping 8", "such as 0.05 for 5%"),
+        ("grid --steps 5 --noise -1", "noise"),
     ],
 )
 def test_a_mistake_is_named_and_leaves_the_file_alone(produce, tmp_path, words, message):

@@ -9,6 +9,8 @@ from koopstream import Settings
 from producers.simulators.systems import SYSTEMS
 
 every_system = pytest.mark.parametrize("kind", SYSTEMS.values(), ids=SYSTEMS)
+PAPERS = ("vdp", "ring", "burgers")  # these have no noise
+the_papers_systems = pytest.mark.parametrize("kind", [SYSTEMS[name] for name in PAPERS], ids=PAPERS)
 
 
 @every_system
@@ -35,14 +37,14 @@ def test_the_seed_alone_decides_the_samples(kind):
     assert not np.allclose(kind(seed=1).trajectory(20), kind(seed=2).trajectory(20))
 
 
-@every_system
+@the_papers_systems
 def test_settings_are_the_papers_whatever_the_seed(kind):
     settings = Settings.from_map(kind(seed=0).settings())
     assert settings.raw and settings.delta == 1e-4
     assert settings == Settings.from_map(kind(seed=7).settings())
 
 
-@every_system
+@the_papers_systems
 def test_halving_dt_samples_the_same_solution_twice_as_often(kind):
     coarse, fine = kind(seed=1).trajectory(700), kind(seed=1, dt=kind.dt / 2).trajectory(1400)
     np.testing.assert_allclose(coarse, fine[::2], atol=1e-4)
@@ -57,7 +59,7 @@ def test_a_reader_may_overwrite_the_blocks_that_it_is_given(kind):
     np.testing.assert_array_equal(np.concatenate(blocks), kind().trajectory(2100))
 
 
-@every_system
+@the_papers_systems
 def test_a_long_run_stays_finite_and_clear_of_denormal_numbers(kind):
     # 10,000 s: the slowest Burgers mode would fall to e⁻⁹⁸⁷.
     for block in kind(seed=1, dt=2.0).samples(5000):

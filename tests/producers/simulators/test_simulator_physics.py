@@ -7,6 +7,7 @@ from scipy.linalg import expm
 
 from koopstream import RBF, RecursiveEDMD
 from producers.simulators.burgers import Burgers
+from producers.simulators.grid import Grid
 from producers.simulators.ring import Ring
 from producers.simulators.vanderpol import VanDerPol
 
@@ -99,3 +100,26 @@ def test_the_presets_beat_persistence_even_with_a_model_40_pairs_old(kind, steps
         )
     mse, persistence = np.mean(errors, axis=0)
     assert mse < most * persistence
+
+
+def slowest_mode(samples, dt):
+    """Its damped frequency and damping ratio, by least squares on two delays of the three independent channels."""
+    x = samples[:, :3] - samples[:, :3].mean(axis=0)
+    step = np.linalg.lstsq(np.hstack([x[1:-1], x[:-2]]), np.hstack([x[2:], x[1:-1]]))[0]
+    rate = min((each for each in np.log(np.linalg.eigvals(step)) / dt if each.imag > 0), key=abs)
+    return rate.imag / (2 * np.pi), -rate.real / abs(rate)
+
+
+def test_the_grid_swings_with_the_frequency_and_damping_that_it_calls_true():
+    grid = Grid(period=10_000, noise=0)
+    run = grid.trajectory(100_000)
+    for first, last, damping in ((0, 2200, 0.08), (3200, 5200, 0.01), (6200, 10_000, 0.08)):
+        frequency, found = slowest_mode(run[10 * first : 10 * last], grid.dt)
+        assert grid.true_damping([first, last, first + grid.period]) == pytest.approx(damping)
+        assert frequency == pytest.approx(grid.true_frequency(first), rel=0.01)
+        assert found == pytest.approx(damping, abs=3 * np.sqrt(damping / (2 * np.pi * frequency * (last - first))))
+
+
+def test_the_grids_machines_only_trade_power_so_their_total_shows_the_sensor_noise_alone():
+    assert Grid(noise=0).trajectory(500).sum(axis=1) == pytest.approx(2640)
+    assert Grid(noise=3).trajectory(5000).sum(axis=1).std() == pytest.approx(3 * np.sqrt(4), rel=0.05)

@@ -1,4 +1,7 @@
-"""Several learners as Dask tasks behind one address. Dask places and restarts them; the state folder does the rest."""
+"""Several learners as Dask tasks behind one address, which tells each client where its stream's learner listens.
+
+The learners share a state folder. A lease in that folder makes sure that each stream has only one writer.
+"""
 
 import contextlib
 import logging
@@ -6,13 +9,14 @@ import os
 import threading
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import zmq
 
-from koopstream.cli.process import log_to_standard_error, use_one_blas_thread
 from koopstream.cluster.dask_client import dask_client
+from koopstream.cluster.shards import Shards
 from koopstream.errors import InputError
 from koopstream.wire import codec
 from koopstream.wire.codec import BadMessage
@@ -25,12 +29,11 @@ from pipeline.learner.state.leases import Claim, Fenced, Lease
 
 log = logging.getLogger(__name__)
 
-_LOOK_EVERY = 0.2  # seconds, at the tasks and the leases
-_STOPPING = 60.0  # seconds that the shards get to save their streams
+_CHECK_PERIOD = 0.2  # seconds between two checks of the leases
 
 
 class Fleet:
-    """The front door. It answers pings with the shards' addresses, and carries no pair and no model."""
+    """Starts the shards, and answers pings with their addresses. No pair and no model passes through it."""
 
     pub_address = None
 
@@ -40,7 +43,7 @@ class Fleet:
             raise InputError("--shards needs --state-dir, a folder that every worker sees at the same path")
         if given.pub is not None:
             raise InputError("--pub cannot go with --shards, as models do not pass through this process")
-        self._options, self._shards = _with_absolute_paths(given), shards
+        self._options = _with_absolute_paths(given)
         self._table: list[str | None] = [None] * shards
         with contextlib.ExitStack() as stack:
             self._claim = Claim(Path(given.state_dir))
@@ -50,29 +53,28 @@ class Fleet:
             )
             self.address = self._router.address
             # A local cluster's workers listen on loopback, which clients elsewhere could not reach.
-            self._host = None if scheduler else _host_of(self.address)
-            self._client = stack.enter_context(dask_client(scheduler, shards))
-            self._tasks = [self._submit(shard) for shard in range(shards)]
+            host = None if scheduler else _host_of(self.address)
+            client = stack.enter_context(dask_client(scheduler, shards))
+            work = partial(_serve_shard, self._claim.term, shards, host, self._options)
+            self._shards = Shards(client, shards, work, transient=(Fenced,), outlive=True)
             self._resources = stack.pop_all()
         log.info("waiting for Dask's workers to start %d shard(s)", shards)
 
-    def _submit(self, shard: int) -> Any:
-        key = f"koopstream-shard-{shard}-{os.urandom(6).hex()}"
-        arguments = self._claim.term, shard, self._shards, self._host, _Sealed(self._options)
-        return self._client.submit(serve_shard, *arguments, key=key)
-
     def run(self, stop: threading.Event) -> None:
+        """Serve until `stop` is set, and then let the shards save their streams."""
         with self._resources:
             try:
-                next_look = 0.0
+                next_check = 0.0
                 while not stop.is_set():
-                    if self._router.socket.poll(int(1000 * _LOOK_EVERY), zmq.POLLIN):
+                    if self._router.socket.poll(int(1000 * _CHECK_PERIOD), zmq.POLLIN):
                         self._router.drain(self._answer, 1000, 1 << 20)
-                    if time.monotonic() >= next_look:
-                        self._look()
-                        next_look = time.monotonic() + _LOOK_EVERY
+                    if time.monotonic() >= next_check:
+                        self._check()
+                        next_check = time.monotonic() + _CHECK_PERIOD
             finally:
-                self._stop_shards()
+                with contextlib.suppress(OSError):  # this reaches the shards even if the scheduler has gone
+                    leases.ask_to_stop(self._claim.term)
+                self._shards.stop()
 
     def _answer(self, peer: bytes, frame: bytes | None) -> None:
         try:
@@ -87,56 +89,30 @@ class Fleet:
             reply = codec.encode("refused", reason=str(error))
         self._router.send(peer, reply)
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         if not self._claim.term.is_dir():
             raise Fenced(f"this fleet has lost its lease on {self._options.state_dir}")
-        table = leases.announced(self._claim.term, self._shards)
-        for shard, task in enumerate(self._tasks):
-            if table[shard] not in (None, self._table[shard]):
-                log.info("shard %d listens on %s", shard, table[shard])
-            if not task.done():
-                continue
-            if self._client.status != "running":
-                raise ConnectionError("the Dask scheduler has gone, so the fleet stops; its streams are safe on disk")
-            error = None if task.cancelled() else task.exception()
-            if isinstance(error, ValueError | OSError | ImportError) and not isinstance(error, Fenced):
-                raise InputError(f"shard {shard}: {error}")
-            # Dask gives up on a task once a few workers have died under it, which in a year is to be expected.
-            log.warning("starting shard %d again after %s", shard, type(error).__name__ if error else "it stopped")
-            self._tasks[shard] = self._submit(shard)
+        table = leases.announced(self._claim.term, len(self._table))
+        for shard, address in enumerate(table):
+            if address not in (None, self._table[shard]):
+                log.info("shard %d listens on %s", shard, address)
         self._table = table
-
-    def _stop_shards(self) -> None:
-        with contextlib.suppress(OSError):
-            leases.ask_to_stop(self._claim.term)
-        deadline = time.monotonic() + _STOPPING
-        started = [task for task, address in zip(self._tasks, self._table, strict=True) if address]
-        while not all(task.done() for task in started) and time.monotonic() < deadline:
-            time.sleep(0.05)
+        self._shards.supervise()
 
 
-class _Sealed:
-    """Dask looks inside dataclasses and containers for other tasks; it passes this by."""
-
-    def __init__(self, options: Options) -> None:
-        self.options = options
-
-
-def serve_shard(term: Path, shard: int, shards: int, host: str | None, sealed: _Sealed) -> None:
-    """The task: an ordinary learner on a free port, until the fleet stops or another takes its place."""
+def _serve_shard(
+    term: Path, shards: int, host: str | None, options: Options, shard: int, stop: threading.Event
+) -> None:
+    """Run an ordinary learner on a free port, until it is stopped or another takes its place."""
     import distributed
 
-    use_one_blas_thread()
-    log_to_standard_error()
     host = host or _host_of(distributed.get_worker().address)
     if not term.parents[1].is_dir():
         raise InputError(f"the worker does not see the state folder {term.parents[1]}")
     lease = Lease.take(term, shard, shards)
-    learner = Learner(f"tcp://{host}:*", _lease=lease, **vars(sealed.options))
+    learner = Learner(f"tcp://{host}:*", _lease=lease, **vars(options))
     lease.announce(learner.address)
-    # Seceding frees the worker's thread, so that one worker can hold several shards.
-    distributed.secede()
-    learner.run()
+    learner.run(stop)
 
 
 def _host_of(address: str) -> str:

@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -80,7 +80,15 @@ def worker_of(cluster, address):
             return pid
 
 
-def test_a_shard_moves_when_its_worker_dies_and_nothing_is_lost_or_doubled(cluster, tmp_path):
+def serving_workers(cluster, folder):
+    with suppress(psutil.NoSuchProcess, OSError):  # Dask has not yet noticed the death
+        return {worker_of(cluster, each) for each in shard_addresses(folder, 2) if each} - {None}
+    return set()
+
+
+def test_a_shard_moves_when_its_worker_dies_and_again_to_the_new_worker_and_nothing_is_lost_or_doubled(
+    cluster, tmp_path
+):
     assert {shard_of(name, 2) for name in NAMES} == {0, 1}
     with (
         fleet("--shards", 2, "--scheduler", cluster.address, "--state-dir", tmp_path) as (address, _),
@@ -96,7 +104,9 @@ def test_a_shard_moves_when_its_worker_dies_and_nothing_is_lost_or_doubled(clust
             assert len(set(victims)) == 2
             send(publishers, slice(200, 400))
             cluster.kill(victims[0])
-            send(publishers, slice(400, 600))
+            send(publishers, slice(400, 500))
+            until(lambda: len(serving_workers(cluster, tmp_path)) == 2)
+            send(publishers, slice(500, 600))
         after = assert_learned(subscriber, 600)
     assert not any(publisher.lost for publisher in publishers)
     assert all((after[name].epoch > before[name].epoch) == (shard_of(name, 2) == 0) for name in NAMES)

@@ -1,0 +1,73 @@
+"""What kind of event a lightly damped oscillation is."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from koopstream.analysis.oscillations.octaves import Stretch
+from koopstream.analysis.oscillations.spectra import envelope
+from koopstream.analysis.oscillations.subspace import Pole
+
+Cause = Literal["steady", "weak", "appeared", "growing"]
+
+_SUSTAINED = 0.004  # a damping ratio below this is taken for that of a forced cycle
+_RISE = 9.0  # in power, so three times the amplitude
+_DAY = 86_400.0
+_CALENDAR = (_DAY / 4, _DAY / 3, _DAY / 2, _DAY, 3.5 * _DAY, 7 * _DAY, 365.25 * _DAY)
+
+
+def is_growing(pole: Pole) -> bool:
+    """Whether the damping is surely negative, and the amplitude has doubled within the window."""
+    return pole.damping + 3 * pole.error < 0 and -pole.damping * math.tau * pole.cycles > math.log(2)
+
+
+def first_cause(
+    pole: Pole, history: Stretch, column: int, length: int, rise: float | None, dt: float | None
+) -> Cause | None:
+    """The cause of a new alarm, or None if the oscillation has already died away within its window of `length`.
+
+    `rise` is its power now over its usual power, and is None while `history` still reaches back to the first row.
+    """
+    averaged = min(round(4 / pole.local_frequency), len(history) // 2)
+    power = np.abs(envelope(history.values[:, column], pole.local_frequency, averaged)) ** 2
+    part = max(len(power[-length:]) // 4, 1)
+    if power[-part:].mean() < power[-length:].mean() / 20:
+        return None
+    if is_growing(pole):
+        return "growing"
+    if rise is None:
+        first = int(history.valid.argmax())
+        opening = power[first : first + min(part, 48)]
+        appeared = not len(opening) or power[-length:].mean() > _RISE * opening.mean()
+    else:
+        appeared = rise > 2
+    if _is_sustained(pole) or _follows_the_calendar(pole, dt):
+        return "appeared" if appeared else "steady"
+    return "weak"
+
+
+def worsened(cause: Cause | None, pole: Pole, rise: float, dt: float | None) -> Cause | None:
+    """The more severe cause that a new estimate shows, if any. `rise` is the power over that when it was raised."""
+    if cause == "growing" or (cause in (None, "steady") and _follows_the_calendar(pole, dt)):
+        return None
+    if is_growing(pole) and rise > 4:
+        return "growing"
+    if cause in (None, "steady") and rise > _RISE:
+        return "appeared"
+    return None
+
+
+def _is_sustained(pole: Pole) -> bool:
+    """Whether it neither decays nor wanders as a resonance driven by noise does.
+
+    Such a resonance has a standard error of √(ζ / ωT), so the error reveals ζ even where the estimate is low by luck.
+    """
+    wander = pole.error**2 * math.tau * pole.cycles
+    return wander < _SUSTAINED and abs(pole.damping) < min(_SUSTAINED, 3 * pole.error + _SUSTAINED / 4)
+
+
+def _follows_the_calendar(pole: Pole, dt: float | None) -> bool:
+    """Daily and weekly cycles vary so much in strength that they look damped, yet they are forced."""
+    tolerance = min(0.01 + 2 * pole.error, 0.05)
+    return dt is not None and any(abs(pole.frequency / dt * period - 1) < tolerance for period in _CALENDAR)

@@ -1,0 +1,148 @@
+"""From the poles of all octaves to one pole for each physical oscillation, with its harmonics marked."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from koopstream.analysis.oscillations.octaves import LOWEST, gain
+from koopstream.analysis.oscillations.subspace import Pole
+from koopstream.learning.arrays import Array
+
+_SAME = 2.5  # standard errors within which two estimates may be of one thing
+_CHANGED = 4.0  # standard errors beyond which the plant has changed
+_LARGEST_ERROR = 0.06
+_FEWEST_CYCLES = 2.0
+_FAINTEST = 1e-3  # of a stronger oscillation's amplitude, in every channel
+_HIGHEST_HARMONIC = 50
+
+
+def by_octave(estimates: Sequence[tuple[float, list[Pole]]]) -> list[Pole]:
+    """Each octave's own poles, given its windows and all of its poles. It also stands in for a poor slower octave."""
+    chosen: list[Pole] = []
+    for level, (windows, poles) in enumerate(estimates):
+        slower = estimates[level + 1][0] if level + 1 < len(estimates) else 0.0
+        stands_in = slower < max(100, windows / 4)
+        chosen += [pole for pole in poles if stands_in or pole.local_frequency >= LOWEST]
+    return chosen
+
+
+def distinct(poles: Sequence[Pole], weights: Array) -> list[Pole]:
+    """One pole for each oscillation, strongest first. `weights` scales the output columns to be comparable."""
+    poles = [pole for pole in poles if pole.error < _LARGEST_ERROR and pole.cycles >= _FEWEST_CYCLES]
+    poles = [pole for pole in poles if not any(is_alias(pole, other, weights) for other in poles)]
+    kept: list[Pole] = []
+    for pole in sorted(poles, key=_preference, reverse=True):
+        if not any(other.level != pole.level and _overlap(pole, other) for other in kept):
+            kept.append(pole)
+    merged: list[Pole] = []
+    for pole in sorted(kept, key=lambda pole: _power(pole, weights) / _width(pole), reverse=True):
+        if not any(_is_part_of(pole, other, weights) for other in merged):
+            merged.append(pole)
+    merged.sort(key=lambda pole: _power(pole, weights), reverse=True)
+    if not merged:
+        return []
+    largest = np.max([np.abs(pole.shape) for pole in merged], axis=0)
+    return [pole for pole in merged if _stands_out(pole, largest, weights)]
+
+
+def brought_up_to_date(long: Sequence[Pole], latest: Sequence[Pole], weights: Array) -> list[Pole]:
+    """The long memory's poles, except where the newest window shows that the plant has changed."""
+    poles = list(long)
+    for new in latest:
+        near = [index for index, old in enumerate(poles) if _overlap(new, old)]
+        if not near:
+            if new.strength > 2.5:  # this test is repeated for as long as the stream runs, so it asks for more
+                poles.append(new)
+        elif len(near) == 1 and sum(_overlap(other, poles[near[0]]) for other in latest) == 1:
+            old = poles[near[0]]
+            # The error grows with the damping, so a low estimate's own error would overstate the change.
+            error = max(new.error, old.error * math.sqrt(old.cycles / new.cycles))
+            if max(abs(new.damping - old.damping), _apart(new, old)) > _CHANGED * error + 1e-3:
+                poles[near[0]] = new
+            elif _power(new, weights) > 4 * _power(old, weights):
+                poles[near[0]] = replace(old, shape=new.shape)
+    return poles
+
+
+def fundamentals(poles: Sequence[Pole], weights: Array, locked: Callable[[Pole, Pole, int], bool]) -> list[Pole | None]:
+    """For each pole, the one of which it is a harmonic. `locked` tells whether two keep their phases in step."""
+    found: dict[Pole, Pole | None] = {}
+    for pole in sorted(poles, key=lambda pole: pole.frequency):
+        bases = [base for base in found if found[base] is None and _is_harmonic(pole, base, weights, locked)]
+        found[pole] = max(bases, key=lambda base: _power(base, weights), default=None)
+    return [found[pole] for pole in poles]
+
+
+def _is_harmonic(pole: Pole, base: Pole, weights: Array, locked: Callable[[Pole, Pole, int], bool]) -> bool:
+    multiple = round(pole.frequency / base.frequency)
+    if not 2 <= multiple <= _HIGHEST_HARMONIC or _power(base, weights) < 0.05 * _power(pole, weights):
+        return False
+    tolerance = 3 * math.hypot(pole.error, base.error) + 0.002
+    if abs(pole.frequency / (multiple * base.frequency) - 1) > min(tolerance, 0.2 / multiple):
+        return False
+    # Two resonances can lie at a whole ratio by chance. Unless both are sustained, their phases must show the link.
+    return (_is_sustained(pole) and _is_sustained(base)) or locked(pole, base, multiple)
+
+
+def _is_sustained(pole: Pole) -> bool:
+    return abs(pole.damping) < 0.003
+
+
+def _power(pole: Pole, weights: Array) -> float:
+    scaled = np.abs(pole.shape) * weights
+    return float(scaled @ scaled)
+
+
+def _width(pole: Pole) -> float:
+    """The half-width of its spectral peak as a fraction of its frequency, which the record's length also limits."""
+    return abs(pole.damping) + 1 / (math.tau * pole.cycles)
+
+
+def _apart(pole: Pole, other: Pole) -> float:
+    return abs(math.log(pole.frequency / other.frequency))
+
+
+def _overlap(pole: Pole, other: Pole) -> bool:
+    errors = _SAME * math.hypot(pole.error, other.error)
+    return _apart(pole, other) < max(errors, (_width(pole) + _width(other)) / 2, 0.002)
+
+
+def _preference(pole: Pole) -> float:
+    """A slower octave resolves more, as its delays reach further, unless breaks have left it fewer cycles."""
+    return pole.cycles * min(pole.windows / 100, 1) * 1.5**pole.level
+
+
+def _likeness(pole: Pole, other: Pole, weights: Array) -> float:
+    """The modal assurance criterion (MAC): 1 for shapes that are proportional, and 0 for orthogonal ones."""
+    both = _power(pole, weights) * _power(other, weights)
+    return float(abs(np.vdot(pole.shape * weights, other.shape * weights)) ** 2 / both) if both else 0.0
+
+
+def _is_part_of(pole: Pole, peak: Pole, weights: Array) -> bool:
+    """Whether a pole only describes the skirt of a taller peak, as it does when a cycle varies in strength."""
+    apart = _apart(pole, peak)
+    if apart < max(_SAME * math.sqrt(2) * min(pole.error, peak.error), 0.001):
+        return True
+    weaker = _power(pole, weights) < _power(peak, weights)
+    reach = _width(pole) + _width(peak) + pole.error if weaker else _SAME * math.hypot(pole.error, peak.error)
+    return apart < reach and _likeness(pole, peak, weights) > (0.5 if weaker else 0.9)
+
+
+def is_alias(pole: Pole, source: Pole, weights: Array) -> bool:
+    """Whether a pole is what the filters let through of a faster oscillation, folded into a slower octave."""
+    turns = source.frequency * 2**pole.level
+    if source.level >= pole.level or turns < 0.5:
+        return False
+    stretch = source.frequency / pole.frequency
+    tolerance = 3 * math.hypot(pole.error, source.error * stretch) + _width(source) * stretch + 0.002
+    if abs(abs(turns - round(turns)) / pole.local_frequency - 1) > tolerance:
+        return False
+    leak = float(gain(source.frequency, pole.level) / gain(pole.frequency, pole.level))
+    return _power(pole, weights) < 9 * leak**2 * _power(source, weights)
+
+
+def _stands_out(pole: Pole, largest: Array, weights: Array) -> bool:
+    best = int((np.abs(pole.shape) * weights).argmax())
+    return bool(abs(pole.shape[best]) > _FAINTEST * largest[best])

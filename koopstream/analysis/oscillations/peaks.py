@@ -1,0 +1,127 @@
+"""Decides when an octave deserves a new short-memory estimate, which costs a hundred times more than deciding does.
+
+Every few cycles a periodogram looks for a sharp peak. Estimates are paid for from a token bucket that the samples
+refill. The emptier the bucket, the more a peak must differ from the octave's usual spectrum to be examined. So a quiet
+stream is examined at every hint, a lasting peak now and then, and a change at once.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from koopstream.analysis.oscillations.octaves import WINDOW, Octave, band
+from koopstream.analysis.oscillations.spectra import hann
+from koopstream.learning.arrays import Array
+
+HOP, FRAME = 32, 128
+_SMOOTHING = 3  # frames in one periodogram
+_FLANK = range(3, 7)  # a peak is compared with the bins this far to either side of it
+_TOKENS, _SAMPLES_PER_TOKEN = 64.0, 1024
+_ROUTINE = 8 * WINDOW  # an octave with no peak is examined this often, for what a periodogram cannot show
+
+
+@dataclass(frozen=True)
+class Hint:
+    """What the periodogram showed at one sample count."""
+
+    end: int
+    frequency: float | None  # of the most unusual sharp peak, in cycles a sample, if there is one
+    novelty: float  # how many times stronger or sharper than usual that peak is
+    power: Array  # (bins, outputs)
+    usual: Array | None  # the same, averaged over earlier windows
+
+    @property
+    def routine(self) -> bool:
+        return self.end % _ROUTINE == 0 or (self.end >= FRAME and self.end & (self.end - 1) == 0)
+
+
+class PeakScreen:
+    def __init__(self, octave: Octave) -> None:
+        self._octave = octave
+        low, high = band(octave.level)
+        self._first, self._last = int(low * FRAME), min(math.ceil(high * FRAME), FRAME // 2 - 1)
+        self._screened = 0
+        self._usual: Array | None = None
+        self._sum: Array | None = None  # of the periodograms in the current window
+        self._tokens, self._refilled = _TOKENS, 0
+        bins = np.arange(self._first - _FLANK[-1], self._last + _FLANK[-1] + 1)
+        waves = hann(FRAME)[:, None] * np.exp(-2j * np.pi * np.outer(np.arange(FRAME), bins) / FRAME)
+        self._transform = np.hstack([waves.real, waves.imag]).T.copy()
+        distance = bins[:, None] - bins[_FLANK[-1] : -_FLANK[-1]]
+        self._flanks = [np.isin(side * distance, _FLANK) / len(_FLANK) for side in (-1, 1)]
+
+    def hints(self) -> list[Hint]:
+        """One hint for each hop of samples that has arrived since the last call."""
+        hints: list[Hint] = []
+        newest = self._octave.count - self._octave.count % HOP
+        while self._screened < newest:
+            end = min(newest, self._screened - self._screened % WINDOW + WINDOW)
+            power = self._periodograms(end, (end - self._screened) // HOP)
+            hints += self._judged(power)
+            self._sum = power.sum(axis=0) + (0 if self._sum is None else self._sum)
+            self._screened = end
+            if end % WINDOW == 0:
+                mean, weight = self._sum * (HOP / WINDOW), max(WINDOW / end, 1 / 8)
+                self._usual = mean if self._usual is None else self._usual + weight * (mean - self._usual)
+                self._sum = None
+        return hints
+
+    def _periodograms(self, end: int, hops: int) -> Array:
+        frames = hops + _SMOOTHING - 1
+        length = FRAME + (frames - 1) * HOP
+        values = self._octave.stretch(end, length).values[:, : self._octave.outputs]
+        if len(values) < length:
+            values = np.concatenate([np.zeros((length - len(values), values.shape[1])), values])
+        rows, columns = values.strides
+        windows = np.lib.stride_tricks.as_strided(values, (frames, FRAME, values.shape[1]), (HOP * rows, rows, columns))
+        parts = (self._transform @ windows) ** 2
+        power = parts[:, : parts.shape[1] // 2] + parts[:, parts.shape[1] // 2 :]
+        smoothed: Array = sum(power[lag : lag + hops] for lag in range(1, _SMOOTHING)) + power[:hops]
+        return smoothed
+
+    def _sharpness(self, power: Array) -> Array:
+        below, above = (flank.T @ power for flank in self._flanks)
+        sharpness: Array = power[..., _FLANK[-1] : -_FLANK[-1], :] / (np.maximum(below, above) + 1e-300)
+        return np.minimum(sharpness, 1e3)
+
+    def _judged(self, power: Array) -> list[Hint]:
+        inner = slice(_FLANK[-1], -_FLANK[-1])
+        novelty = sharpness = self._sharpness(power)
+        usual = None if self._usual is None else self._usual[inner]
+        if self._usual is not None and usual is not None:
+            stronger = power[:, inner] / (usual + 1e-6 * power[:, inner] + 1e-300)
+            novelty = np.maximum(sharpness / np.maximum(self._sharpness(self._usual), 1), stronger)
+        # The more bins and channels there are, the sharper is the sharpest peak that noise alone makes.
+        novelty = np.where(sharpness > 1.5 * math.log(100 * sharpness[0].size), novelty, 0).reshape(len(power), -1)
+        bins, highest = (novelty.argmax(axis=1) // power.shape[2] + self._first).tolist(), novelty.max(axis=1).tolist()
+        return [
+            Hint(self._screened + (hop + 1) * HOP, bins[hop] / FRAME if peak else None, peak, power[hop, inner], usual)
+            for hop, peak in enumerate(highest)
+        ]
+
+    def bin(self, frequency: float) -> int:
+        """The row of a hint's `power` for a frequency in cycles a sample."""
+        return min(max(round(frequency * FRAME), self._first), self._last) - self._first
+
+    def affords(self, end: int, novelty: float, effort: float) -> bool:
+        self._tokens = min(self._tokens + max(effort, 0.1) * (end - self._refilled) / _SAMPLES_PER_TOKEN, _TOKENS)
+        self._refilled = end
+        return self._tokens >= 1 and novelty >= 3 * (_TOKENS / self._tokens - effort)
+
+    def spend(self) -> None:
+        self._tokens = max(self._tokens - 1, 0.0)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "screened": self._screened,
+            "usual": self._usual,
+            "sum": self._sum,
+            "tokens": self._tokens,
+            "refilled": self._refilled,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._screened, self._usual, self._sum = state["screened"], state["usual"], state["sum"]
+        self._tokens, self._refilled = state["tokens"], state["refilled"]

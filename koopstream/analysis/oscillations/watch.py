@@ -1,0 +1,256 @@
+"""Raises an alarm when an oscillation's damping is surely below the threshold, and clears it when that is over.
+
+The evidence is the interval of an estimate on the newest 128, 256, 512 or 1,024 samples of the oscillation's octave.
+Short windows are tested more often, so they must exclude the threshold by more standard errors. An alarm is cleared
+only when an interval lies wholly above the threshold or the oscillation has gone, and never on the samples from before
+those that raised it. That gap between the two tests is what keeps an alarm from chattering.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from koopstream.analysis.oscillations import merging
+from koopstream.analysis.oscillations.bank import OctaveBank
+from koopstream.analysis.oscillations.causes import Cause, first_cause, is_growing, worsened
+from koopstream.analysis.oscillations.memory import short_estimate
+from koopstream.analysis.oscillations.octaves import HIGHEST, LOWEST, WINDOW, band
+from koopstream.analysis.oscillations.peaks import Hint, PeakScreen
+from koopstream.analysis.oscillations.subspace import Pole
+
+# For each length of window, the standard errors by which the threshold must be excluded.
+_TO_RAISE = {128: 3.5, 256: 2.6, 512: 2.0, 1024: 1.645}
+_TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, 1024: 2.3}
+_WHOLE_RECORD = 1.645  # a window that holds every sample so far was not picked from many
+_STRENGTH = 2.0
+_NEAR = 0.06  # frequencies within this fraction of each other belong to one alarm
+_MOST_TRACKS = 64
+
+
+@dataclass(eq=False)
+class Track:
+    """An oscillation that has an alarm, that another's alarm speaks for, or whose alarm has just been cleared."""
+
+    pole: Pole  # the newest estimate
+    cause: Cause | None  # None if it has no alarm of its own
+    column: int
+    since: int  # the row where the window that decided its present state begins
+    seen: int  # the row at which it was last found
+    length: int  # the window that found it
+    power: float  # in its periodogram bin when it was raised
+    highest: float
+    active: bool = True
+    alarm: str = ""  # the id of its alarm
+
+
+@dataclass(frozen=True)
+class Change:
+    """A track's alarm is to be raised with a cause, or to be cleared because it is "damped" or "gone"."""
+
+    rows: int
+    track: Track
+    pole: Pole
+    what: str
+
+
+class DampingWatch:
+    """Frequencies are in cycles a row."""
+
+    def __init__(self, bank: OctaveBank, threshold: float) -> None:
+        self._bank, self._threshold = bank, threshold
+        self._screens: list[PeakScreen] = []
+        self._examined: list[int] = []  # for each octave, the sample count of its last examination
+        self.tracks: list[Track] = []
+        self.band = 0.0, math.inf
+        self.dt: float | None = None
+
+    def step(self, effort: float, announce: Callable[[Change], None]) -> None:
+        """Go through the rows that the bank has taken since the last step, in the order of time."""
+        self._add_screens()
+        hints = [(hint.end << level, level, hint) for level, each in enumerate(self._screens) for hint in each.hints()]
+        for _, level, hint in sorted(hints, key=lambda item: item[:2]):
+            if hint.frequency or hint.routine or self.tracks:
+                self._consider(level, hint, effort, announce)
+
+    def _add_screens(self) -> None:
+        for memory in self._bank.memories[len(self._screens) :]:
+            self._screens.append(PeakScreen(memory.octave))
+            self._examined.append(0)
+
+    def _consider(self, level: int, hint: Hint, effort: float, announce: Callable[[Change], None]) -> None:
+        low, high = band(level)
+        if high / 2**level < self.band[0] or low / 2**level > self.band[1] or hint.end < 64:
+            return
+        screen, novelty, faded = self._screens[level], hint.novelty, []
+        tracks = [track for track in self.tracks if track.active and track.pole.level == level]
+        for track in tracks:
+            power = self._power(track, hint)
+            track.highest = max(track.highest, power)
+            if track.cause and power < track.highest / 30:
+                faded.append(track)
+        if tracks:
+            novelty = max(novelty, 6.0 if faded else 1.0)
+        overdue = bool(tracks) and hint.end - self._examined[level] >= 2 * WINDOW
+        if hint.routine or overdue or (novelty and screen.affords(hint.end, novelty, effort)):
+            self._examined[level] = hint.end
+            around = faded[0].pole.local_frequency if faded else hint.frequency
+            self._examine(level, hint, around, hint.routine or overdue, announce)
+
+    def _power(self, track: Track, hint: Hint) -> float:
+        return float(hint.power[self._screens[track.pole.level].bin(track.pole.local_frequency), track.column])
+
+    def _examine(
+        self, level: int, hint: Hint, around: float | None, routine: bool, announce: Callable[[Change], None]
+    ) -> None:
+        """Estimate on ever longer windows, for as long as a longer one might settle something."""
+        octave, rows = self._bank.memories[level].octave, hint.end << level
+        self.tracks = [t for t in self.tracks if t.active or rows - t.since < 2 * WINDOW << t.pole.level]
+        lengths = [256, 512, 1024] if hint.novelty < 4 or hint.end <= 128 else [128, 256, 512, 1024]
+        for length in lengths:
+            stretch = octave.stretch(hint.end, length)
+            poles = short_estimate(stretch, around)
+            self._screens[level].spend()
+            poles = [pole for pole in self._bank.distinct(poles) if self.band[0] <= pole.frequency <= self.band[1]]
+            found: dict[Track, Pole] = {}
+            undecided = routine or length == 128 or (not poles and hint.frequency is not None)
+            for pole in poles:
+                track = self._track_of(pole)
+                if track is None or not track.active:
+                    self._try_to_raise(pole, track, hint, length, announce)
+                    undecided |= pole.damping < self._threshold + pole.error / 2
+                    track = self._track_of(pole)
+                if track and track.active and track not in found:
+                    found[track] = pole
+            for track in [t for t in self.tracks if t.active and (t in found or t.pole.level == level)]:
+                if track in found:
+                    undecided |= self._follow(track, found[track], hint, length, announce)
+                elif stretch.valid.mean() > 0.5:
+                    undecided |= self._miss(track, hint, length, announce)
+            if not undecided or length >= hint.end:
+                return
+
+    def _track_of(self, pole: Pole) -> Track | None:
+        def apart(track: Track) -> float:
+            return abs(math.log(pole.frequency / track.pole.frequency))
+
+        near = [track for track in self.tracks if apart(track) < max(_NEAR, min(3 * pole.error, 2 * _NEAR))]
+        return min(near, key=lambda track: (not track.active, apart(track)), default=None)
+
+    def _is_weak(self, pole: Pole, end: int, length: int) -> bool:
+        errors = _WHOLE_RECORD if length >= end > 256 else _TO_RAISE[min(length, max(128, 1 << (end - 1).bit_length()))]
+        return pole.strength > _STRENGTH and pole.damping + errors * pole.error < self._threshold
+
+    def _try_to_raise(
+        self, pole: Pole, former: Track | None, hint: Hint, length: int, announce: Callable[[Change], None]
+    ) -> None:
+        level, rows = pole.level, hint.end << pole.level
+        begins = max(hint.end - length, 0) << level
+        if not self._is_weak(pole, hint.end, length) or (former and begins < former.since):
+            return
+        if len(self.tracks) >= _MOST_TRACKS and not is_growing(pole):
+            return
+        column, row = self._bank.best_column(pole), self._screens[level].bin(pole.local_frequency)
+        power = float(hint.power[row, column])
+        usual = None if hint.usual is None else float(hint.usual[row, column])
+        history = self._bank.memories[level].octave.stretch(hint.end, WINDOW)
+        cause = first_cause(pole, history, column, length, None if usual is None else power / (usual + 1e-300), self.dt)
+        if cause is None:
+            return
+        if former or len(self.tracks) >= _MOST_TRACKS:
+            oldest = former or min(self.tracks, key=lambda track: (track.active and bool(track.cause), track.since))
+            if oldest.active and oldest.cause:
+                return
+            self.tracks.remove(oldest)
+        track = Track(pole, self._own_cause(pole, cause, rows), column, begins, rows, length, power, power)
+        self.tracks.append(track)
+        if track.cause:
+            announce(Change(rows, track, pole, track.cause))
+
+    def _own_cause(self, pole: Pole, cause: Cause, rows: int) -> Cause | None:
+        """None if the pole is an alias, or a harmonic that its fundamental's alarm speaks for."""
+        bank = self._bank
+        known = {track.pole: track for track in self.tracks if track.active}
+        for survey in (False, True):
+            others = bank.poles_at(rows, range(max(pole.level - 4, 0), pole.level + 6)) if survey else list(known)
+            if any(merging.is_alias(pole, other, bank.weights) for other in others):
+                return None
+            slower = [other for other in bank.distinct(others) if other.frequency < pole.frequency / 1.5]
+            base = bank.fundamentals([pole, *slower], rows)[0]
+            if base and base.frequency >= self.band[0] and base.damping < self._threshold + base.error:
+                # A line that appears at a multiple of a steady cycle is news, though the cycle is not.
+                track = self._track_of(base)
+                if cause == "steady" or not track or track.cause != "steady" or not self._is_alone(pole, base):
+                    return None
+        return cause
+
+    def _is_alone(self, pole: Pole, base: Pole) -> bool:
+        """Whether a harmonic has become as strong as its fundamental."""
+        weights = self._bank.weights
+        return bool(np.linalg.norm(pole.shape * weights) > np.linalg.norm(base.shape * weights))
+
+    def _follow(self, track: Track, pole: Pole, hint: Hint, length: int, announce: Callable[[Change], None]) -> bool:
+        """Take a new estimate of a tracked oscillation. Returns whether a longer window might clear it."""
+        rows, begins = hint.end << pole.level, max(hint.end - length, 0) << pole.level
+        if pole.level != track.pole.level:
+            if 1.1 * LOWEST < pole.frequency * 2**track.pole.level < (HIGHEST / 1.1 if track.pole.level else 1):
+                return False
+            track.pole = pole  # it has drifted out of its octave, whose periodogram has another scale
+            track.power = track.highest = self._power(track, hint)
+        if begins < track.since:
+            return False
+        track.seen = rows
+        if pole.damping - _TO_CLEAR[length] * pole.error > self._threshold:
+            if track.cause == "steady" and (length < WINDOW or self._power(track, hint) > track.power / 10):
+                return length < WINDOW  # a cycle that varies for a while is still the same cycle
+            self._clear(track, pole, rows, begins, "damped", announce)
+            return False
+        if pole.damping < self._threshold:
+            track.pole = pole
+        if self._is_weak(pole, hint.end, length):
+            rise = self._power(track, hint) / (track.power + 1e-300)
+            cause = worsened(track.cause, pole, rise, self.dt)
+            if cause and track.cause is None:
+                cause, track.power = self._own_cause(pole, cause, rows), self._power(track, hint)
+            if cause:
+                track.cause, track.since = cause, begins
+                announce(Change(rows, track, pole, cause))
+        return track.cause not in (None, "steady") and pole.damping > self._threshold
+
+    def _miss(self, track: Track, hint: Hint, length: int, announce: Callable[[Change], None]) -> bool:
+        """A tracked oscillation was not found. Returns whether a longer window should look for it."""
+        level = track.pole.level
+        rows, power = hint.end << level, self._power(track, hint)
+        unseen = (rows - track.seen) >> level
+        faded = power < (track.power / 30 if track.cause == "steady" else max(track.highest / 30, track.power / 10))
+        if (faded and length >= min(track.length, 256) and unseen >= 64) or (length == WINDOW and unseen > 3 * WINDOW):
+            self._clear(track, track.pole, rows, rows, "gone", announce)
+            return False
+        return unseen > WINDOW
+
+    def _clear(
+        self, track: Track, pole: Pole, rows: int, since: int, why: str, announce: Callable[[Change], None]
+    ) -> None:
+        track.active, track.since = False, since
+        if track.cause:
+            announce(Change(rows, track, pole, why))
+            for other in self.tracks:  # what this alarm spoke for must now speak for itself
+                if other.active and other.cause is None:
+                    other.active, other.since = False, since
+
+    def state(self) -> dict[str, Any]:
+        tracks = [asdict(replace(t, pole=replace(t.pole, shape=t.pole.shape.view(np.float64)))) for t in self.tracks]
+        return {"screens": [each.state() for each in self._screens], "examined": self._examined[:], "tracks": tracks}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._screens = []
+        self._add_screens()
+        for screen, saved in zip(self._screens, state["screens"], strict=True):
+            screen.restore(saved)
+        self._examined = list(state["examined"])
+        self.tracks = []
+        for saved in state["tracks"]:
+            shape = np.array(saved["pole"]["shape"]).view(np.complex128)
+            self.tracks.append(Track(**saved | {"pole": Pole(**saved["pole"] | {"shape": shape})}))

@@ -22,7 +22,8 @@ def test_readings_on_the_grid_keep_their_values():
 def test_a_tone_above_the_new_rate_is_damped_rather_than_aliased():
     times = np.arange(5000) / 100
     block = resampled(times, (np.sin(0.2 * times) + np.cos(2 * np.pi * 3 * times))[:, None], 1.0)
-    assert np.allclose(block.values[1:, 0], np.sin(0.2 * block.times[1:]), atol=0.01)
+    inner = block[1:-1]  # the readings cover only half of the first and of the last step
+    assert np.allclose(inner.values[:, 0], np.sin(0.2 * inner.times), atol=0.01)
 
 
 @pytest.mark.parametrize("size", [1, 7, 10**9])

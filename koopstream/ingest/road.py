@@ -11,10 +11,9 @@ from koopstream.ingest.block import Block
 from koopstream.ingest.counts import Counts
 from koopstream.ingest.gaps import GapFinder, Timed
 from koopstream.ingest.pairing import Pairing
-from koopstream.learning.arrays import LARGEST, Array, Mask, rows_in_range
+from koopstream.ingest.screening.screen import NO_READINGS, Screen
+from koopstream.learning.arrays import LARGEST, Array, Mask
 from koopstream.learning.layout import Layout
-
-_NO_READINGS = np.empty((0, 3))
 
 
 @dataclass(eq=False, slots=True)
@@ -53,11 +52,13 @@ class Ingest:
         self._pairing = Pairing(layout.settings.delays, self._channels)
         self._interrupted = True
         self._after_incomplete = False
+        self._screen, self._exact = Screen(layout), layout.settings.keep_outliers or layout.settings.raw
+        self.counts.angles = self._screen.periods()
 
     @property
     def held(self) -> int:
         """How many of the rows that were fed have not come out yet."""
-        return self.held_for_dt
+        return self.held_for_dt + self._screen.held
 
     @property
     def held_for_dt(self) -> int:
@@ -98,7 +99,7 @@ class Ingest:
             self._pairing.interrupt()
         self._interrupted = self._after_incomplete = False
         rows = Block.of(*self._pairing.unchain(pairs)) if with_rows else self._no_rows()
-        return Batch(self._pairing.from_pairs(pairs), rows, _NO_READINGS)
+        return Batch(self._pairing.from_pairs(pairs), rows, NO_READINGS)
 
     def warnings(self) -> list[str]:
         """What is wrong with the latest time stamps."""
@@ -107,20 +108,25 @@ class Ingest:
     def _no_rows(self) -> Block:
         return Block.of(np.empty((0, self._channels)))
 
-    def _screened(self, rows: Block, final: bool) -> Batch:
-        after_incomplete = self._after_incomplete
-        if np.vdot(rows.values, rows.values) <= LARGEST * LARGEST and not after_incomplete:  # NaN fails this too
-            self.counts.rows += len(rows)
-            return Batch(self._pairing.from_samples(rows.values, rows.starts), rows, _NO_READINGS)
-        complete = np.isfinite(rows.values).all(axis=1)
+    def _screened(self, block: Block, final: bool) -> Batch:
+        rows, set_aside, incomplete, new_angles = self._screen.feed(block, final)
+        counts, after_incomplete, values = self.counts, self._after_incomplete, rows.values
+        if len(set_aside):
+            counts.note_set_aside(set_aside, rows.times)
+        if new_angles:
+            counts.angles = self._screen.periods()
+        counts.rows += len(values)
+        counts.incomplete += incomplete
+        if not (incomplete or len(set_aside) or after_incomplete or (self._exact and _has_huge(values))):
+            return Batch(self._pairing.from_samples(values, rows.starts), rows, set_aside)
+        complete = ~np.isnan(values).any(axis=1)
         starts = rows.starts | _after_incomplete(complete, after_incomplete)
-        spans = self._pairing.from_samples(rows.values[complete], starts[complete])
-        self.counts.rows += len(rows)
-        self.counts.incomplete += len(rows) - int(complete.sum())
-        if len(rows):
-            self._after_incomplete = not rows_in_range(rows.values[-1:])[0]
-        values = np.where(np.abs(rows.values) <= LARGEST, rows.values, np.nan)
-        return Batch(spans, Block(values, rows.starts, rows.times), _NO_READINGS, after_incomplete)
+        spans = self._pairing.from_samples(values[complete], starts[complete])
+        if self._exact:  # K refuses and counts what is too large, and the analysis must not get it
+            values[np.abs(values) > LARGEST] = np.nan
+        if len(values):
+            self._after_incomplete = bool(np.isnan(values[-1]).any())
+        return Batch(spans, rows, set_aside, after_incomplete)
 
     def state(self) -> dict[str, Any]:
         """All that is needed to go on exactly, with the rows that are held. The clock's dt is not part of it."""
@@ -128,6 +134,7 @@ class Ingest:
             "tail": self._pairing.tail,
             "interrupted": self._interrupted,
             "after_incomplete": self._after_incomplete,
+            "screen": self._screen.state(),
             "counts": self.counts.state(),
             "stamps": None if self._gaps is None else self._gaps.state(),
         }
@@ -136,6 +143,7 @@ class Ingest:
         """Go on from a `state`, on an object that was built with the same layout."""
         self._restore_tail(state["tail"])
         self._interrupted, self._after_incomplete = bool(state["interrupted"]), bool(state["after_incomplete"])
+        self._screen.restore(state["screen"])
         self.counts.restore(state["counts"])
         self._gaps = None
         if state["stamps"] is not None:
@@ -160,3 +168,7 @@ class Ingest:
 def _after_incomplete(complete: Mask, first: bool) -> Mask:
     """For each row, whether the one before it is incomplete. `first` is the answer for the first row."""
     return np.concatenate([[first], ~complete])[: len(complete)]
+
+
+def _has_huge(values: Array) -> bool:
+    return not np.vdot(values, values) <= LARGEST * LARGEST

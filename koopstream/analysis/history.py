@@ -1,5 +1,7 @@
 """The latest samples of a stream, and where their episodes start."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -39,6 +41,10 @@ class History:
         numbers = np.arange(max(since, self.first + length - 1), self.count)
         return numbers[numbers - self._episodes[numbers - self.first] >= length - 1]
 
+    def unbroken(self, ends: Numbers, length: int) -> Mask:
+        """Whether each of these held samples ends an unbroken run of `length` held samples."""
+        return np.asarray(ends - np.maximum(self._episodes[ends - self.first], self.first) >= length - 1)
+
     def runs(self, ends: Numbers, length: int) -> Array:
         """(m, length, channels): the samples up to each of `ends`, oldest first."""
         return self.values.take(ends[:, None] + np.arange(1 - length - self.first, 1 - self.first), axis=0)
@@ -53,3 +59,10 @@ class History:
         _, starts, lengths = np.unique(self._episodes, return_index=True, return_counts=True)
         longest = lengths.argmax()
         return self.values[starts[longest] : starts[longest] + lengths[longest]]
+
+    def state(self) -> dict[str, Any]:
+        return {"count": self.count, "values": self.values.copy(), "episodes": self._episodes.copy()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.count, self._episodes = int(state["count"]), np.array(state["episodes"], dtype=np.int64)
+        self.values = np.array(state["values"], dtype=np.float64).reshape(len(self._episodes), self.values.shape[1])

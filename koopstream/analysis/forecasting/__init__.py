@@ -1,0 +1,1 @@
+"""Forecasts with their intervals and scores. `forecaster.Forecaster` is the way in."""

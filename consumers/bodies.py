@@ -12,6 +12,7 @@ import numpy as np
 
 from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, Complex, real, whole
+from koopstream.wire import codec
 
 LONGEST_TEXT = 500  # characters; the rest is cut off
 LONGEST_LIST = 1000
@@ -95,7 +96,7 @@ def _text(value: Any, name: str) -> str:
 
 
 def _array(value: Any, name: str) -> Array:
-    array = real(value, name)
+    array = real(codec.array(value) if isinstance(value, dict) else value, name)
     if array.size > LARGEST_ARRAY or max(array.shape, default=0) > LARGEST_ARRAY:
         raise InputError(f"{name} must hold at most {LARGEST_ARRAY} numbers")
     return array

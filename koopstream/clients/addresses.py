@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import socket
 
 from koopstream.errors import InputError
 
@@ -21,6 +22,18 @@ def checked(address: str, binding: bool = False) -> str:
         if (wild or int(port) < 65536) and (binding or not (wild or "*" in host)):
             return f"tcp://{'127.0.0.1' if host == 'localhost' else host}:{port}"
     raise InputError(f"{address!r} is not an address: write tcp://HOST:PORT, as in {DEFAULT_ADDRESS}, or ipc://PATH")
+
+
+def needs_ipv6(address: str) -> bool:
+    """Whether its host has only IPv6 addresses. With its IPv6 option on, ZeroMQ would never try a host's IPv4 one."""
+    match = _TCP.fullmatch(address)
+    if match is None or match[1].startswith("["):
+        return match is not None
+    try:
+        families = {found[0] for found in socket.getaddrinfo(match[1], None, type=socket.SOCK_STREAM)}
+    except (OSError, UnicodeError):  # ZeroMQ keeps trying, and a link asks again when it dials anew
+        return False
+    return families == {socket.AF_INET6}
 
 
 def is_local(address: str) -> bool:

@@ -1,48 +1,41 @@
-"""One socket and one thread that carry any number of publishers."""
+"""Many publishers on one socket."""
 
-import itertools
-import math
+from __future__ import annotations
+
 import threading
-import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from koopstream.clients import routes
 from koopstream.clients.addresses import DEFAULT_ADDRESS
 from koopstream.clients.keys import Keys
-from koopstream.clients.link import Context, Link
-from koopstream.clients.routes import Routes
-from koopstream.errors import InputError, Refused
+from koopstream.clients.link import Context
+from koopstream.clients.publisher import Publisher
+from koopstream.clients.sender import Sender
 from koopstream.learning.arrays import whole
-from koopstream.wire import codec
-from koopstream.wire.codec import BadMessage, Message
-from koopstream.wire.outbox import Hold, Outbox
-
-if TYPE_CHECKING:
-    from koopstream.clients.publisher import Publisher
-
-GRACE = 2.0  # seconds of waiting where that must not be for ever
-_PUMP_EVERY = 0.02
-_NUDGE_EVERY = 1.0
-
-
-class Channel:
-    """An outbox, and the link that it is open on."""
-
-    __slots__ = ("link", "outbox", "session", "stream")
-
-    def __init__(self, stream: str, outbox: Outbox) -> None:
-        self.stream, self.outbox = stream, outbox
-        self.link: Link | None = None
-        self.session = 0
 
 
 class Connection:
-    """For a process that publishes many streams. `publisher` makes each; leaving the block ends them all.
+    """One socket and one background thread, shared by any number of publishers.
 
-    `hold` is the most bytes kept, for all of them together, until the learner has them on disk. Once `stop`
-    is set, waiting for the learner ends within two seconds, with a TimeoutError.
-    A background thread sends and resends while the caller is busy or silent.
+    Use it in a process that publishes many streams. Threads may share a connection, with a publisher each. Leaving the
+    `with` block ends all of its streams, and waits until the learner has acknowledged them.
+
+    Args:
+        address: the learner's, or a fleet's.
+        keys: for a learner that has keys.
+        context: a `zmq.Context`. It is needed only for an `inproc://` address.
+        hold: the most bytes of rows that are kept, for all streams together, until the learner has them on disk.
+        stop: once this event is set, any waiting for the learner ends within two seconds, with a TimeoutError.
+
+    Raises:
+        ValueError: the address, a key file or `hold` cannot be used.
+
+    >>> from pipeline import Learner
+    >>> with Learner("tcp://127.0.0.1:*") as learner, Connection(learner.address) as connection:
+    ...     pumps = [connection.publisher(f"pump{number}") for number in range(3)]
+    ...     for pump in pumps:
+    ...         pump.send_samples([[8.0], [4.0], [2.0]])
+    >>> [pump.pairs for pump in pumps]
+    [2, 2, 2]
     """
 
     def __init__(
@@ -54,165 +47,30 @@ class Connection:
         hold: int = 512 << 20,
         stop: threading.Event | None = None,
     ) -> None:
-        self._stop, self._give_up_at = stop, math.inf
-        self._hold = Hold(whole(hold, "hold"))
-        self._routes = Routes(address, keys, context)
-        self._lock = threading.RLock()
-        self._sessions = itertools.count(1)
-        self._channels: dict[Channel, None] = {}
-        self._by_session: dict[int, Channel] = {}
-        self._publishers: dict[Publisher, None] = {}
-        self._failure: Exception | None = None
-        self._next_nudge = self._next_hurry = 0.0
-        self._closed = threading.Event()
-        self._thread = threading.Thread(target=self._keep_pumping, name="koopstream", daemon=True)
-        self._thread.start()
+        self._sender = Sender(address, keys, context, whole(hold, "hold"), stop)
 
-    def publisher(self, stream: str, **options: Any) -> "Publisher":
-        """A `Publisher` on this connection. The options are its own, less `keys` and `context`."""
-        from koopstream.clients.publisher import Publisher
-
+    def publisher(self, stream: str, **options: Any) -> Publisher:
+        """A new `Publisher` of `stream` on this connection. The options are its keywords, less `keys` and `context`."""
         return Publisher(self, stream, **options)
 
+    @property
+    def sender(self) -> Sender:
+        """What its publishers send through. Only `Publisher` needs it."""
+        return self._sender
+
     def flush(self) -> None:
-        """Flush every publisher. They all ask first, so that the learner can save their streams together."""
-        with self._lock:
-            publishers = list(self._publishers)
-            for channel in self._channels:
-                channel.outbox.hurry()
-                self._transmit(channel)
-        for publisher in publishers:
-            publisher.flush()
+        """Do what `Publisher.flush` does, for every publisher. The learner can then save their streams together."""
+        self._sender.flush(self._sender.deliveries)
 
     def close(self) -> None:
-        """End every stream, wait until all is acknowledged, and hang up."""
-        self.__exit__(None)
+        """End every stream, wait until all is acknowledged, and hang up. Raises the first error of any publisher."""
+        self._sender.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        publishers, began, errors = list(self._publishers), time.monotonic(), []
-        try:
-            for publisher in publishers:
-                publisher._begin_ending()
-            for publisher in publishers:
-                try:
-                    publisher._finish(began, failing=kind is not None)
-                except Exception as error:  # one stream's failure must not cut the others short
-                    errors.append(error)
-        finally:
-            self._hang_up()
-        if errors:
-            raise errors[0]
+    def __exit__(self, _kind: object, raised: BaseException | None = None, *_: object) -> None:
+        self._sender.close(raised)
 
-    def _hang_up(self) -> None:
-        self._closed.set()
-        with self._lock:
-            self._routes.close()
-            self._failure = self._failure or InputError("the connection is closed")
-        self._thread.join()
-
-    # The rest is for Publisher, which holds the lock round each call but `_wait`.
-
-    def _add(self, stream: str, opening: Message) -> Channel:
-        channel = Channel(stream, Outbox(opening, self._hold, self._sessions))
-        self._channels[channel] = None
-        self._place(channel)
-        return channel
-
-    def _remove(self, channel: Channel) -> None:
-        if channel.link is not None and not self._failure:
-            channel.link.send(codec.encode("bye", session=channel.session))
-        channel.outbox.discard()
-        self._channels.pop(channel, None)
-        self._by_session.pop(channel.session, None)
-
-    def _place(self, channel: Channel) -> None:
-        link = self._routes.link_for(channel.stream)
-        if link is not None and link.up and not self._failure:
-            channel.link = link
-            channel.outbox.reopen()
-            self._transmit(channel)
-
-    def _transmit(self, channel: Channel) -> None:
-        outbox, link = channel.outbox, channel.link
-        if outbox.session != channel.session:
-            self._by_session.pop(channel.session, None)
-            channel.session, self._by_session[outbox.session] = outbox.session, channel
-        if link is None or self._failure:
-            return
-        for frame in outbox.frames():
-            if len(frame) > link.pong["max_bytes"]:  # sent, it would break the connection each time
-                outbox.failure = Refused(
-                    f"a message of the stream {channel.stream!r} takes {len(frame):,} bytes, and the learner's limit "
-                    f"is {link.pong['max_bytes']:,}: raise learn --max-message-bytes"
-                )
-                return
-            link.send(frame)
-
-    def _wait(self, done: Callable[[], bool], deadline: float | None) -> bool:
-        """Move messages until `done`, or until the deadline, which gives False."""
-        while True:
-            with self._lock:
-                self._pump()
-                if done():
-                    return True
-                if self._failure:
-                    raise self._failure
-                descriptors = self._routes.descriptors()
-            if self._stop is not None and self._stop.is_set():
-                self._give_up_at = min(self._give_up_at, time.monotonic() + GRACE)
-            if time.monotonic() >= min(self._give_up_at, math.inf if deadline is None else deadline):
-                return False
-            routes.wait(descriptors, _PUMP_EVERY)
-
-    def _keep_pumping(self) -> None:
-        while not self._closed.wait(_PUMP_EVERY) and not self._failure:
-            with self._lock:
-                self._pump()
-
-    def _pump(self) -> None:
-        if self._failure:
-            return
-        try:
-            for link, message in self._routes.receive():
-                self._dispatch(link, message)
-            self._remind(time.monotonic())
-        except Exception as error:  # raised in the caller's thread, at its next call
-            self._failure = error
-
-    def _dispatch(self, link: Link, message: Message) -> None:
-        if message["type"] in ("up", "down"):
-            for channel in self._channels:
-                if channel.link is link:
-                    channel.link = None
-                    channel.outbox.suspend()
-                if channel.link is None and message["type"] == "up":
-                    self._place(channel)
-            return
-        try:
-            found = self._by_session.get(codec.count(message, "session", 0))
-            if found is not None and found.link is link:
-                found.outbox.receive(message)
-                while found.outbox.notices:
-                    self._routes.notices.warn(found.outbox.notices.pop(0))
-                self._transmit(found)
-            elif message["type"] == "refused" and "session" not in message:
-                self._routes.notices.warn(f"the learner refused a message: {codec.typed(message, 'reason', str)[:500]}")
-        except BadMessage as error:
-            self._routes.notices.warn(f"ignored a message from {link.address}: {error}")
-
-    def _remind(self, now: float) -> None:
-        hurry = now >= self._next_hurry and self._hold.needs_checkpoint
-        nudge = now >= self._next_nudge
-        if hurry:
-            self._next_hurry = now + 1e-4 * len(self._channels)
-        if nudge:
-            self._next_nudge = now + _NUDGE_EVERY
-        for channel in self._channels if hurry or nudge else ():
-            if hurry:
-                channel.outbox.hurry()
-            if nudge:
-                channel.outbox.nudge()
-            self._transmit(channel)
+    def __repr__(self) -> str:
+        return f"Connection({self._sender.address!r}, publishers={len(self._sender.deliveries)})"

@@ -1,5 +1,7 @@
 """CURVE key files, in ZeroMQ's certificate format."""
 
+from __future__ import annotations
+
 import errno
 import os
 import re
@@ -18,7 +20,18 @@ _KEY = re.compile(rb'[\r\n][ \t]*(public|secret)-key *= *"(\S*)"')
 
 @dataclass(frozen=True)
 class Keys:
-    """A client's two files from `koopstream keygen`: its own secret key, and the learner's public key."""
+    """A client's two key files, from `koopstream keygen`, for a learner that has keys.
+
+    The files are read when a `Publisher`, a `Subscriber` or a `Connection` is made with them. That raises
+    FileNotFoundError for a missing file, and ValueError for one that holds no such key.
+
+    Attributes:
+        key: the path of this client's secret key, NAME.key_secret. Its public half must be in `learn --allow`.
+        server_key: the path of the learner's public key, NAME.key.
+
+    >>> Keys("keys/client.key_secret", "keys/learner.key")
+    Keys(key='keys/client.key_secret', server_key='keys/learner.key')
+    """
 
     key: PathLike
     server_key: PathLike

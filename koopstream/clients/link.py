@@ -1,5 +1,6 @@
 """A client's socket to one learner, and whether that learner is there."""
 
+import enum
 import errno
 import itertools
 import math
@@ -13,10 +14,13 @@ from koopstream.clients import addresses
 from koopstream.clients.keys import Keys, key_pair, public_key
 from koopstream.clients.rate_limited_log import RateLimitedLog
 from koopstream.errors import InputError, Refused
-from koopstream.wire import codec
-from koopstream.wire.codec import BadMessage, Message
+from koopstream.wire import codec, messages
+from koopstream.wire.codec import BadMessage
+from koopstream.wire.events import TO_CLIENT
+from koopstream.wire.messages import Pong
 
 Context = zmq.Context[Any]
+Received = list[tuple[object, int]]  # a typed message, a `Change` or None for an unreadable frame; and its bytes
 
 _PING_EVERY = 1.0  # seconds
 _SILENCE = 5.0  # after which the learner is taken to be away
@@ -34,16 +38,21 @@ _WATCHED = (
 )
 
 
+class Change(enum.Enum):
+    UP = "the learner is there and does not know this client, which has to open or subscribe afresh"
+    DOWN = "the learner is away"
+
+
 class Link:
-    """Never blocks. `receive` gives the learner's messages and two of its own: `up`, to start afresh, and `down`."""
+    """Never waits for the learner. `receive` gives its messages, and each `Change`."""
 
     def __init__(self, address: str, keys: Keys | None, context: Context, notices: RateLimitedLog) -> None:
         self.address, self._context, self._notices = addresses.checked(address), context, notices
         self._curve = None if keys is None else (*key_pair(keys.key), public_key(keys.server_key))
         self.up = False
-        self.pong: Message = {}  # the newest
+        self.pong = Pong(0, False, 0, 0)  # the newest
         self.pinged = self.ponged = 0  # the numbers of the last ping, and of the last that was answered
-        self._greeted = 0  # the last ping sent before the newest `up` or `down`
+        self._greeted = 0  # the last ping sent before the newest change
         self._ever_up, self._hang_ups = False, 0
         self._next_ping = 0.0
         self._asked: float | None = None  # when the oldest unanswered ping went out
@@ -60,7 +69,7 @@ class Link:
         # The protocol's windows bound these queues in bytes. Old messages do no harm on a new connection, whereas
         # IMMEDIATE would discard what is unread when the learner hangs up: its final K and last acknowledgements.
         socket.linger, socket.sndhwm, socket.rcvhwm = 0, 0, 0
-        socket.ipv6 = "[" in self.address
+        socket.ipv6 = addresses.needs_ipv6(self.address)
         if self._curve:
             socket.curve_publickey, socket.curve_secretkey, socket.curve_serverkey = self._curve
         self._socket, self._monitor = socket, None
@@ -92,58 +101,49 @@ class Link:
             self._asked = now
         return self.pinged
 
-    def receive(self) -> list[Message]:
-        messages: list[Message] = []
+    def receive(self) -> Received:
+        received: Received = []
         socket, now = self._socket, time.monotonic()
         for _ in range(_DRAIN):
             if not int(socket.get(_EVENTS)) & _READABLE:
                 break
             frame, self._asked = socket.recv(), None
             try:
-                message = codec.decode(frame)
-                if message["type"] == "pong":
-                    self._take_pong(message, messages)
-                elif message["type"] not in ("up", "down"):  # those are ours to say
-                    message["size"] = len(frame)
-                    messages.append(message)
+                message = messages.read(codec.decode(frame), TO_CLIENT)
             except BadMessage as error:
                 self._notices.warn(f"ignored a message from {self.address}: {error}")
-                messages.append({"type": "unreadable", "size": len(frame)})
-        if not messages or now >= self._next_ping:  # news must not wait for this
-            self._watch(messages)
+                message = None
+            if type(message) is Pong:
+                self._take_pong(message, received)
+            else:
+                received.append((message, len(frame)))
+        if not received or now >= self._next_ping:  # news must not wait for this
+            self._watch(received)
         silent = 0.0 if self._asked is None else now - self._asked
         if silent >= _SILENCE:
-            self._lose(messages)
+            self._lose(received)
         if silent >= _REDIAL:
             self._hang_up()
             self._dial()
             self._asked, self._next_ping = None, 0.0
         if now >= self._next_ping:
             self.ping()
-        return messages
+        return received
 
-    def _take_pong(self, pong: Message, messages: list[Message]) -> None:
-        number, known = codec.count(pong, "number"), codec.typed(pong, "known", bool)
-        shards = codec.typed(pong, "shards", list, [])
-        if not all(type(each) is str or each is None for each in shards):
-            raise BadMessage("its shards are not addresses")
-        self.pong = {
-            "shards": shards,
-            "trouble": codec.typed(pong, "trouble", str, "")[:500],
-            **{name: codec.count(pong, name) for name in ("max_bytes", "refused")},
-        }
-        if not (self.up and known) and number > self._greeted:
+    def _take_pong(self, pong: Pong, received: Received) -> None:
+        self.pong = pong
+        if not (self.up and pong.known) and pong.number > self._greeted:
             self.up, self._ever_up, self._greeted = True, True, self.pinged
-            messages.append({"type": "up"})
-        self.ponged = number
+            received.append((Change.UP, 0))
+        self.ponged = pong.number
 
-    def _watch(self, messages: list[Message]) -> None:
+    def _watch(self, received: Received) -> None:
         while self._monitor is not None and int(self._monitor.get(_EVENTS)) & _READABLE:
             (event,) = struct.unpack("=H", self._monitor.recv_multipart()[0][:2])
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._hang_ups, self._next_ping = 0, 0.0
             elif event == zmq.EVENT_DISCONNECTED:
-                self._lose(messages)
+                self._lose(received)
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 self._turned_away("this client's key is not on its allow-list (learn --allow)")
             elif event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
@@ -157,9 +157,9 @@ class Link:
     def _turned_away(self, reason: str) -> None:
         raise Refused(f"the learner at {self.address} turned this client away: {reason}")
 
-    def _lose(self, messages: list[Message]) -> None:
+    def _lose(self, received: Received) -> None:
         if self.up:
-            messages.append({"type": "down"})
+            received.append((Change.DOWN, 0))
             self.up, self._asked, self._next_ping, self._greeted = False, None, 0.0, self.pinged
 
     def descriptors(self) -> list[int] | None:

@@ -1,46 +1,81 @@
 """The client that sends a stream."""
 
-import logging
+from __future__ import annotations
+
 import math
 import os
 import time as clock
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from koopstream.clients.addresses import DEFAULT_ADDRESS
-from koopstream.clients.connection import GRACE, Channel, Connection
 from koopstream.clients.keys import Keys
 from koopstream.clients.link import Context
+from koopstream.clients.sender import Sender
 from koopstream.errors import InputError
-from koopstream.learning.arrays import Array, finite, positive
+from koopstream.learning.arrays import Array, finite, positive, real
 from koopstream.learning.settings import CUSTOM, Settings
-from koopstream.wire.codec import DOUBLE, Message, checked_name
-from koopstream.wire.outbox import Outbox
-
-log = logging.getLogger(__name__)
+from koopstream.wire.codec import DOUBLE, Fields, checked_name
+from koopstream.wire.messages import LONGEST_BOOKMARK
 
 _PIECE = 256 << 10  # bytes of numbers in one message
 _HOLD = 64 << 20
 _FEW = 16  # up to so many numbers, Python checks them quicker than numpy
 
 
+@runtime_checkable
+class SharedConnection(Protocol):
+    """What a publisher needs of a `Connection`."""
+
+    @property
+    def sender(self) -> Sender: ...
+
+
 class Publisher:
-    """Sends one stream's pairs or samples to a learner, each to be learned exactly once.
+    """Sends one stream's samples or pairs to a learner, each to be learned exactly once.
 
-    A send returns at once unless the learner is far behind or away. Then it waits, for at most `timeout` seconds, or
-    with `drop` it discards the new rows and counts them. Leaving the `with` block waits until all is acknowledged.
+    It connects in the background, and follows the learner through restarts. A send copies its values and returns at
+    once, unless the learner is far behind or away. Leaving the `with` block ends the stream, and waits until all is
+    acknowledged. If an exception ends the block, the learner is told, and raises an alarm.
 
-    `settings` is a `Settings`, or a dict of only those that matter. `producer_id` names the source across restarts of
-    this program. With `replay` the source can be read again: skip its first `position` rows, and on `Rewind` start
-    over with a new publisher. Every send takes `due`, the `time.time()` from which its latency counts.
+    Args:
+        address: the learner's, or a `Connection` to share.
+        stream: the stream's name, of 1 to 256 characters.
+        channels: the channels' names. Without them, the first send fixes their number.
+        units: a unit for each channel.
+        dt: the seconds between two samples.
+        settings: a `Settings`, or a dict of only those that matter. The learner's own override them.
+        producer_id: names the source across restarts of this program.
+        replay: the source can be read again. Skip its first `position` rows, and on `Rewind` start over with a new
+            publisher.
+        timeout: the most seconds that any call waits for the learner. By default it waits for ever.
+        drop: a send never waits. If there is no room, it discards its rows and counts them in `dropped`.
+        allow_missing: NaN in a sample is a missing value, and no error. K learns no pair that has one.
+        detect_gaps: no pair is formed where a sample's time is not about `dt` after the last. If false, times only
+            label the samples, and `new_episode` marks the gaps.
+        keys: for a learner that has keys.
+        context: a `zmq.Context`. It is needed only for an `inproc://` address.
+
+    Raises:
+        ValueError: an argument cannot be used. A send raises it for a wrong shape, NaN or infinity.
+        Refused: from any later call, if the learner has turned this client or its stream away.
+        TimeoutError: from a call that has waited for `timeout` seconds.
+
+    >>> from pipeline import Learner
+    >>> with Learner("tcp://127.0.0.1:*") as learner:
+    ...     with Publisher(learner.address, "tank", channels=["level"], dt=0.1) as publisher:
+    ...         for step in range(50):
+    ...             publisher.send_sample([100 * 0.9**step])
+    >>> publisher.pairs
+    49
     """
 
     def __init__(
         self,
-        address: str | Connection = DEFAULT_ADDRESS,
+        address: str | SharedConnection = DEFAULT_ADDRESS,
         stream: str = "default",
         *,
         channels: Sequence[str] | None = None,
@@ -51,15 +86,15 @@ class Publisher:
         replay: bool = False,
         timeout: float | None = None,
         drop: bool = False,
+        allow_missing: bool = False,
+        detect_gaps: bool = True,
         keys: Keys | None = None,
         context: Context | None = None,
     ) -> None:
         if replay and (producer_id is None or drop):
             raise InputError("replay needs a producer_id, and cannot go with drop")
-        if isinstance(address, Connection) and (keys is not None or context is not None):
-            raise InputError("keys and context belong to the Connection, not to its publishers")
         self.stream = checked_name(stream, "the stream's name")
-        self._opening: Message = {
+        self._opening: Fields = {
             "stream": stream,
             "producer": None if producer_id is None else checked_name(producer_id, "producer_id"),
             "instance": os.urandom(12).hex(),
@@ -69,73 +104,112 @@ class Publisher:
             "dt": None if dt is None else positive(dt, "dt"),
             "settings": _settings_map(settings),
         }
-        self._timeout = timeout if timeout in (None, 0) else positive(timeout, "timeout")
-        self._drop, self.dropped, self._unreported = drop, 0, 0
+        timeout = timeout if timeout in (None, 0) else positive(timeout, "timeout")
+        self._allow_missing, self._detect_gaps = allow_missing, detect_gaps
         self._interrupted = not replay
-        self._closed = False
-        self._channel: Channel | None = None
         self._shape: tuple[int, ...] | None = None
-        self._owns_connection = not isinstance(address, Connection)
-        if not isinstance(address, Connection):
-            address = Connection(address, keys=keys, context=context, hold=_HOLD)
-        self._connection, self._lock = address, address._lock
-        with self._lock:
-            address._publishers[self] = None
-            if channels is not None:
-                self._open(len(channels))
+        self._owns_sender = not isinstance(address, SharedConnection)
+        if not isinstance(address, SharedConnection):
+            self._sender = Sender(address, keys, context, _HOLD)
+        elif keys is None and context is None:
+            self._sender = address.sender
+        else:
+            raise InputError("keys and context belong to the Connection, not to its publishers")
+        self._delivery = self._sender.add(stream, timeout, drop)
+        if channels is not None:
+            self._start(len(channels))
 
-    def _open(self, channels: int) -> None:
-        self._opening["channels"] = self._opening["channels"] or channels
-        self._shape, self._channel = (channels,), self._connection._add(self.stream, self._opening)
+    def _start(self, channels: int) -> None:
+        self._shape = (channels,)
+        self._sender.start(self._delivery, self._opening | {"channels": self._opening["channels"] or channels})
 
     @property
     def position(self) -> int:
         """The rows that the learner had from this `producer_id` when this publisher began. Waits for its answer."""
-        if self._channel is None:
+        self._wait_until_opened()
+        return self._delivery.outbox.start or 0
+
+    @property
+    def bookmark(self) -> tuple[int, bytes] | None:
+        """The newest bookmark that the learner had from this `producer_id` when this publisher began, if any.
+
+        It comes as (row, bookmark), where `position - row` rows have been sent since. Waits for the learner's answer.
+        """
+        self._wait_until_opened()
+        return self._delivery.outbox.bookmark
+
+    def _wait_until_opened(self) -> None:
+        if self._shape is None:
             raise InputError("the position is known only once the channels are: give channels=")
-        outbox = self._channel.outbox
-        if outbox.start is None:
-            self._wait(outbox, lambda: outbox.start is not None, "open the stream", self._deadline())
-        return outbox.start or 0
+        self._sender.wait_until_opened(self._delivery)
 
     @property
     def pairs(self) -> int:
         """The pairs that the learner is known to have learned from this publisher."""
-        return self._channel.outbox.pairs if self._channel else 0
+        return self._delivery.outbox.pairs
 
     @property
     def refused(self) -> int:
         """The pairs that the learner has refused, as when their features overflow."""
-        return self._channel.outbox.refused if self._channel else 0
+        return self._delivery.outbox.refused
+
+    @property
+    def dropped(self) -> int:
+        """The rows that were discarded for want of room, with `drop`."""
+        return self._delivery.dropped
 
     @property
     def lost(self) -> int:
         """The rows that the learner acknowledged and then lost, with its memory or a damaged checkpoint."""
-        return self._channel.outbox.lost if self._channel else 0
+        return self._delivery.outbox.lost
 
     def send(self, x: ArrayLike, y: ArrayLike, *, due: float | None = None) -> None:
-        """One pair: the sample `y` follows the sample `x`."""
+        """Send one pair, in which the sample `y` follows the sample `x`. Each has the shape (channels,).
+
+        `due` is the `time.time()` from which the pair's latency counts. By default it is now.
+        """
         self._put("pairs", 1, self._one(x, "x") + self._one(y, "y"), due)
 
     def send_many(self, X: ArrayLike, Y: ArrayLike, *, due: float | None = None) -> None:
-        """A pair from each row of `X` and `Y`."""
+        """Send a pair from each row of `X` and `Y`, which have the shape (pairs, channels). `due` is as in `send`."""
         before, after = self._rows(X, "X"), self._rows(Y, "Y")
         if before.shape != after.shape:
             self._interrupted = True
             raise InputError(f"X and Y must have the same shape, not {before.shape} and {after.shape}")
-        self._put_rows("pairs", np.concatenate([before, after], axis=1), due)
+        due, step = due or clock.time(), max(1, _PIECE // (16 * before.shape[1] + 8))
+        for start in range(0, len(before), step):
+            piece = np.concatenate([before[start : start + step], after[start : start + step]], axis=1)
+            self._put("pairs", len(piece), piece.tobytes(), due)
 
     def send_sample(self, x: ArrayLike, time: float | None = None, *, due: float | None = None) -> None:
-        """The next sample. The learner forms the pairs; given `time` in seconds, it forms none across a gap."""
-        self._put("samples", 1, self._one(x, "x"), due, None if time is None else self._times(time, 1).tobytes())
+        """Send the next sample, of shape (channels,). The learner pairs it with the one before.
 
-    def send_samples(self, samples: ArrayLike, times: ArrayLike | None = None, *, due: float | None = None) -> None:
-        """The next samples, a row each."""
-        rows = self._rows(samples, "samples")
-        self._put_rows("samples", rows, due, None if times is None else self._times(times, len(rows)))
+        `time` is the sample's own time in seconds, and `due` is as in `send`.
+        """
+        if time is None and not self._allow_missing:
+            self._put("samples", 1, self._one(x, "x"), due)
+        else:
+            self._put_samples(self._rows(x, "x", single=True, missing=self._allow_missing), time, due, None)
+
+    def send_samples(
+        self,
+        samples: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        due: float | None = None,
+        bookmark: bytes | None = None,
+    ) -> None:
+        """Send the next samples, of shape (rows, channels), with their own `times` in seconds, of shape (rows,).
+
+        `due` is as in `send`. A `bookmark` of up to 4,096 bytes is stored together with the first of these rows, so
+        that a restarted program can find its place in the source: see the property `bookmark`.
+        """
+        if bookmark is not None and (type(bookmark) is not bytes or len(bookmark) > LONGEST_BOOKMARK):
+            raise InputError(f"a bookmark must be at most {LONGEST_BOOKMARK:,} bytes")
+        self._put_samples(self._rows(samples, "samples", missing=self._allow_missing), times, due, bookmark)
 
     def new_episode(self) -> None:
-        """The next sample does not follow the last. A send that raises has the same effect."""
+        """Say that the next sample does not follow the last. A send that raises has the same effect."""
         self._interrupted = True
 
     def _one(self, x: ArrayLike, name: str) -> bytes:
@@ -148,9 +222,9 @@ class Publisher:
             return x.tobytes()
         return self._rows(x, name, single=True).tobytes()
 
-    def _rows(self, given: ArrayLike, name: str, single: bool = False) -> Array:
+    def _rows(self, given: ArrayLike, name: str, single: bool = False, missing: bool = False) -> Array:
         interrupted, self._interrupted = self._interrupted, True  # stays so if these rows are refused
-        values = finite(given, name)
+        values = _numbers(given, name, missing)
         if single and values.ndim < 2:
             values = values.reshape(1, -1)
         elif not single and values.ndim == 1 and (self._shape == (1,) or not values.size):
@@ -162,125 +236,73 @@ class Publisher:
             if not values.size or (self._shape or values.shape[1:]) != values.shape[1:]:
                 expected = self._shape[0] if self._shape else "at least 1"
                 raise InputError(f"{name} has {values.shape[1]} channels, but the stream has {expected}")
-            with self._lock:
-                if self._channel is None and not self._closed:
-                    self._open(values.shape[1])
+            if self._shape is None:
+                self._start(values.shape[1])
         self._interrupted = interrupted
-        return values.astype(DOUBLE, copy=False)
+        return values
 
     def _times(self, given: ArrayLike, rows: int) -> Array:
         interrupted, self._interrupted = self._interrupted, True
-        times = np.atleast_1d(finite(given, "the time"))
+        times = np.atleast_1d(_numbers(given, "the time", missing=not self._detect_gaps))
         if times.shape != (rows,):
             raise InputError(f"there must be one time for each of the {rows} samples, not shape {times.shape}")
         self._interrupted = interrupted
-        return times.astype(DOUBLE, copy=False)
+        return times
 
-    def _put_rows(self, kind: str, rows: Array, due: float | None, times: Array | None = None) -> None:
+    def _put_samples(self, rows: Array, times: ArrayLike | None, due: float | None, bookmark: bytes | None) -> None:
+        stamps = None if times is None else self._times(times, len(rows))
+        common: Fields = {"missing": True} if self._allow_missing else {}
+        if stamps is not None and not self._detect_gaps:
+            common["labels"] = True
         due, step = due or clock.time(), max(1, _PIECE // (8 * rows.shape[1] + 8))
         for start in range(0, len(rows), step):
-            piece, stamps = rows[start : start + step], None if times is None else times[start : start + step].tobytes()
-            self._put(kind, len(piece), piece.tobytes(), due, stamps)
+            piece, extra = rows[start : start + step], dict(common)
+            if stamps is not None:
+                extra["times"] = stamps[start : start + step].tobytes()
+            if bookmark is not None and not start:
+                extra["bookmark"] = bookmark
+            self._put("samples", len(piece), piece.tobytes(), due, extra)
 
-    def _put(self, kind: str, rows: int, data: bytes, due: float | None, times: bytes | None = None) -> None:
-        due, channel = clock.time() if due is None else float(due), self._channel
-        if self._closed or channel is None:
-            raise InputError("the publisher is closed")
-        outbox = channel.outbox
-        if (outbox.full or outbox.failure or self._connection._failure) and not self._make_room(outbox, rows):
-            return
-        with self._lock:
-            extra = None
-            if self._interrupted or times:
-                extra = {"break": self._interrupted, "dropped": self._unreported, "times": times or b""}
-                self._interrupted, self._unreported = False, 0
-            frame = outbox.put(kind, rows, data, due, extra)
-            if frame is not None and channel.link is not None:
-                channel.link.send(frame)
-
-    def _make_room(self, outbox: Outbox, rows: int) -> bool:
-        interrupted, self._interrupted = self._interrupted, True
-        try:
-            self._wait(outbox, lambda: not outbox.full, "take more", 0.0 if self._drop else self._deadline())
-        except TimeoutError:
-            if not self._drop:
-                raise
-            if not self._unreported:
-                self._connection._routes.notices.warn(
-                    f"dropping rows of {self.stream!r}: the learner is behind or away"
-                )
-            self.dropped, self._unreported = self.dropped + rows, self._unreported + rows
-            return False
-        self._interrupted = interrupted
-        return True
-
-    def _deadline(self) -> float | None:
-        return None if self._timeout is None else clock.monotonic() + self._timeout
-
-    def _wait(self, outbox: Outbox, done: Callable[[], bool], action: str, deadline: float | None) -> None:
-        connection = self._connection
-        in_time = connection._wait(lambda: bool(outbox.failure) or (done() and not connection._failure), deadline)
-        if outbox.failure:
-            raise outbox.failure
-        if not in_time:
-            reason = connection._routes.obstacle() or f"the learner at {connection._routes.address} did not {action}"
-            held = f"; {outbox.held_rows:,} rows of {self.stream!r} are not acknowledged" if outbox.held_rows else ""
-            raise TimeoutError(f"timed out: {reason}{held}")
+    def _put(self, kind: str, rows: int, data: bytes, due: float | None, extra: Fields | None = None) -> None:
+        if self._interrupted or extra:
+            extra = {"break": self._interrupted, "dropped": 0, "times": b"", **(extra or {})}
+        self._interrupted = True  # stays so if these rows are dropped, or the wait for room fails
+        if self._sender.put(self._delivery, kind, rows, data, clock.time() if due is None else float(due), extra):
+            self._interrupted = False
 
     def flush(self) -> None:
-        """Wait until all that was sent is learned and, where the learner keeps its state, on disk."""
-        if (channel := self._channel) is None or self._closed:
-            return
+        """Wait until all that was sent is learned and, if the learner has a state folder, on disk."""
+        self._sender.flush([self._delivery])
 
-        def acknowledged() -> bool:
-            channel.outbox.hurry()
-            self._connection._transmit(channel)
-            return not channel.outbox.held_rows
+    def close(self, error: str | None = None) -> None:
+        """End the stream, and wait until that is acknowledged.
 
-        self._wait(channel.outbox, acknowledged, "acknowledge all", self._deadline())
+        Give `error` if the source has failed. The learner then raises an alarm with that text.
+        """
+        self._end(None, error or "")
 
-    def close(self) -> None:
-        """End the stream, and wait until that is acknowledged."""
-        self.__exit__(None)
+    def _end(self, raised: BaseException | None, error: str = "") -> None:
+        if self._owns_sender:
+            self._sender.close(raised, error)
+        else:
+            self._sender.end([self._delivery], raised, error)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._owns_connection:
-            self._connection.__exit__(kind)
-        else:
-            self._begin_ending()
-            self._finish(clock.monotonic(), failing=kind is not None)
+    def __exit__(self, _kind: object, raised: BaseException | None = None, *_: object) -> None:
+        self._end(raised)
 
-    def _begin_ending(self) -> None:
-        with self._lock:
-            if self._channel is not None and not self._closed:
-                self._channel.outbox.end()
-                self._connection._transmit(self._channel)
+    def __repr__(self) -> str:
+        closed = ", closed" if self._delivery.closed else ""
+        return f"Publisher({self._sender.address!r}, {self.stream!r}, pairs={self.pairs}{closed})"
 
-    def _finish(self, began: float, failing: bool) -> None:
-        """While another error is on its way up, try briefly and only warn. A dropping publisher never raises."""
-        if self._closed:
-            return
-        self._closed, channel, patience = True, self._channel, self._timeout
-        if failing or (self._drop and patience is None):
-            patience = GRACE if patience is None else min(patience, GRACE)
-        try:
-            if channel is not None and (channel.outbox.rows or channel.outbox.start is not None or not failing):
-                deadline = None if patience is None else began + patience
-                self._wait(channel.outbox, lambda: channel.outbox.ended, "acknowledge the end", deadline)
-        except Exception as error:
-            if not failing and not (self._drop and isinstance(error, TimeoutError)):
-                raise
-            if isinstance(error, TimeoutError) and channel is not None and channel.outbox.held_rows:
-                self.dropped += channel.outbox.held_rows if self._drop else 0
-                log.warning("%s", error)
-        finally:
-            with self._lock:
-                del self._connection._publishers[self]
-                if channel is not None:
-                    self._connection._remove(channel)
+
+def _numbers(given: ArrayLike, name: str, missing: bool) -> Array:
+    values = real(given, name) if missing else finite(given, name)
+    if missing and np.isinf(values).any():
+        raise InputError(f"{name} holds infinity; a missing value is NaN")
+    return values.astype(DOUBLE, copy=False)
 
 
 def _names(given: Sequence[str], what: str, least: int = 1) -> list[str]:
@@ -289,12 +311,12 @@ def _names(given: Sequence[str], what: str, least: int = 1) -> list[str]:
     return [str(checked_name(name, f"each of the {what}", least=least)) for name in given]
 
 
-def _settings_map(settings: Settings | Mapping[str, Any] | None) -> Message:
+def _settings_map(settings: Settings | Mapping[str, Any] | None) -> Fields:
     """Only what was given, so that the rest cannot contradict a stream that exists."""
     if not isinstance(settings, Settings | Mapping | None):
         raise InputError(f"settings must be a Settings or a dict, not {type(settings).__name__}")
     given = settings.to_map() if isinstance(settings, Settings) else dict(settings or {})
-    checked = Settings.from_map(given).to_map()
+    checked = Settings.from_map(given).to_map(complete=True)
     if checked["dictionary"] == CUSTOM:
         raise InputError("a function of your own works in RecursiveEDMD only, as code is never sent")
     return {name: value for name, value in checked.items() if name in given or (name == "centres" and value)}

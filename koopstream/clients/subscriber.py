@@ -1,5 +1,7 @@
 """The client that follows a stream's models."""
 
+from __future__ import annotations
+
 import math
 import time
 from typing import Self
@@ -11,17 +13,38 @@ from koopstream.clients.link import Context
 from koopstream.errors import InputError
 from koopstream.learning.arrays import positive
 from koopstream.learning.model import Model
-from koopstream.wire.codec import Message
+from koopstream.wire.messages import ModelMessage
 
 _CREDIT = 1 << 20
 _CATCHING_UP = 1.0  # seconds that a model is held back while a newer one may be on its way
 
 
 class Subscriber:
-    """An iterator of a stream's models, or of all streams', which starts with the current one.
+    """An iterator of a stream's models, which starts with the current one.
 
-    Each is the newest at the time of asking: a slow reader skips models, and holds nobody up. It follows the learner
-    through restarts. With `timeout`, it raises TimeoutError after so many seconds without a new model. For one thread.
+    Each is the newest at the time of asking, so a slow reader skips models and holds nobody up. It connects in the
+    background, and follows the learner through restarts. Use it from one thread.
+
+    Args:
+        address: the learner's, or a fleet's.
+        stream: the stream's name. By default it follows all streams, and `model.stream` tells them apart.
+        timeout: the most seconds to wait for a new model. By default it waits for ever.
+        keys: for a learner that has keys.
+        context: a `zmq.Context`. It is needed only for an `inproc://` address.
+
+    Raises:
+        ValueError: an argument cannot be used.
+        Refused: while iterating, if the learner has turned this client away.
+        TimeoutError: while iterating, after `timeout` seconds without a new model.
+
+    >>> from koopstream import Publisher
+    >>> from pipeline import Learner
+    >>> with Learner("tcp://127.0.0.1:*") as learner:
+    ...     with Publisher(learner.address, "tank", settings={"raw": True}) as publisher:
+    ...         publisher.send([10.0], [5.0])
+    ...     with Subscriber(learner.address, "tank", timeout=60) as models:
+    ...         next(models).K.round(3).tolist()
+    [[0.5]]
     """
 
     def __init__(
@@ -36,12 +59,15 @@ class Subscriber:
         self._stream, self._timeout = stream, timeout if timeout in (None, 0) else positive(timeout, "timeout")
         streams = () if stream is None else (stream,)
         self._feed = Feed(address, ["model"], streams, credit=_CREDIT, keys=keys, context=context)
-        self._newest: dict[str, Message] = {}
+        self._newest: dict[str, ModelMessage] = {}
         self._given: dict[str | None, tuple[int, int]] = {}
         self._closed = False
 
     def receive(self, timeout: float | None = None) -> Model:
-        """The next model. `timeout` replaces the subscriber's own; with 0, it waits only for what is on its way."""
+        """Wait for the next model, and return it.
+
+        `timeout`, in seconds, replaces the subscriber's own. With 0, it waits only for a model that is on its way.
+        """
         if self._closed:
             raise InputError("the subscriber is closed")
         patience = self._timeout if timeout is None else timeout
@@ -65,8 +91,8 @@ class Subscriber:
 
     def _collect(self, timeout: float) -> None:
         for message in self._feed.messages(timeout):
-            if message["type"] == "model" and type(message.get("stream")) is str:
-                self._newest[message["stream"]] = message
+            if isinstance(message, ModelMessage):
+                self._newest[message.stream] = message
 
     def __iter__(self) -> Self:
         return self
@@ -77,6 +103,7 @@ class Subscriber:
         return self.receive()
 
     def close(self) -> None:
+        """Hang up. Iteration then ends, and `receive` raises ValueError."""
         self._closed = True
         self._feed.close()
 
@@ -85,3 +112,6 @@ class Subscriber:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def __repr__(self) -> str:
+        return f"Subscriber({self._feed.address!r}, {self._stream!r}{', closed' if self._closed else ''})"

@@ -1,14 +1,20 @@
 """Messages as bytes: one msgpack map a frame. docs/protocol.md is the specification."""
 
 import math
+import re
+import sys
+import types
+import typing
 import zlib
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgpack
+import msgspec
 import numpy as np
+from msgspec import Meta
 
 from koopstream.errors import InputError
-from koopstream.learning.arrays import Array
+from koopstream.learning.arrays import LARGEST, Array, Complex
 
 VERSION = 1
 DOUBLE = np.dtype("<f8")
@@ -18,9 +24,18 @@ MOST = 2**53  # whole numbers stay exact in every language
 _SMALL_FRAME = 1 << 16
 _MOST_ITEMS = 1 << 21  # a one-byte item can take sixty bytes once unpacked
 
-Message = dict[str, Any]
-_Value = TypeVar("_Value")
-_WORDS = {str: "text", bytes: "binary", bool: "true or false", list: "an array", dict: "a map"}
+Fields = dict[str, Any]
+Count = Annotated[int, Meta(ge=0, le=MOST, description="a whole number from 0 to 2^53")]
+Number = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max, description="a finite number")]
+Positive = Annotated[float, Meta(gt=1 / LARGEST, lt=LARGEST, description="a positive number")]
+Time = Annotated[float, Meta(ge=0, lt=MOST, description="a finite number of seconds since 1970")]
+Name = Annotated[str, Meta(min_length=1, max_length=LONGEST_NAME, description="text of 1 to 256 characters")]
+NameOrEmpty = Annotated[str, Meta(max_length=LONGEST_NAME, description="text of at most 256 characters")]
+
+_Typed = TypeVar("_Typed")
+_BINARY = (bytes,)  # or msgspec would take text for base64
+_VERBATIM = ("settings", "body")  # maps that are passed on, and in which nil can have a meaning
+_WORDS: dict[Any, str] = {str: "text", bytes: "binary", bool: "true or false", list: "an array", dict: "a map"}
 
 
 class BadMessage(InputError):
@@ -50,7 +65,7 @@ def _packable(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} has no form on the wire")
 
 
-def unpack(frame: bytes) -> Message:
+def unpack(frame: bytes) -> Fields:
     try:
         value = msgpack.unpackb(frame) if len(frame) < _SMALL_FRAME else _unpack_counting(frame)
     except Exception as error:  # msgpack raises more than its own exceptions
@@ -73,8 +88,8 @@ def _unpack_counting(frame: bytes) -> Any:
     return msgpack.unpackb(frame, list_hook=count, object_hook=count, max_array_len=_MOST_ITEMS, max_map_len=1 << 16)
 
 
-def decode(frame: bytes) -> Message:
-    """A map of this protocol version, with a textual `type`. Its other fields are still to be checked."""
+def decode(frame: bytes) -> Fields:
+    """A map of this protocol version, with a textual `type`. `checked` makes a typed message of it."""
     message = unpack(frame)
     version = message.get("v")
     if version != VERSION or type(version) is not int:
@@ -91,77 +106,94 @@ def brief(value: Any) -> str:
     return repr(value[:40] if isinstance(value, str) else value)[:60]
 
 
-def typed(message: Message, name: str, kind: type[_Value], default: _Value | None = None) -> _Value:
-    """A field of this type. Absent and nil are the same; without a default, they are an error."""
-    value = message.get(name)
-    if type(value) is kind:
-        return value
-    if value is None and default is not None:
-        return default
-    raise BadMessage(f"its field {name!r} must be {_WORDS[kind]}, not {brief(value)}")
-
-
-def count(message: Message, name: str, default: int | None = None) -> int:
-    value = message.get(name)
-    if value is None:
-        value = default
-    if type(value) is float and value.is_integer():  # JavaScript has no other kind of number
-        value = int(value)
-    if type(value) is not int or not 0 <= value <= MOST:
-        raise BadMessage(f"its field {name!r} must be a whole number from 0 to 2^53, not {brief(value)}")
-    return value
-
-
-def number(message: Message, name: str) -> float | None:
-    """An optional finite number."""
-    value = message.get(name)
-    if value is None:
-        return None
-    if type(value) not in (int, float) or not math.isfinite(value):
-        raise BadMessage(f"its field {name!r} must be a finite number, not {brief(value)}")
-    return float(value)
-
-
-def name(message: Message, field: str) -> str:
-    return checked_name(message.get(field), f"its field {field!r}", BadMessage)
-
-
-def names(message: Message, field: str, least: int = 1) -> list[str]:
-    return [checked_name(each, f"each of its {field}", BadMessage, least) for each in typed(message, field, list, [])]
-
-
-def checked_name(value: Any, what: str, error: type[InputError] = InputError, least: int = 1) -> str:
+def checked_name(value: Any, what: str, least: int = 1) -> str:
     if not isinstance(value, str) or not least <= len(value) <= LONGEST_NAME:
-        raise error(f"{what} must be text of {least} to {LONGEST_NAME} characters, not {brief(value)}")
+        raise InputError(f"{what} must be text of {least} to {LONGEST_NAME} characters, not {brief(value)}")
     if not value.isascii() and any("\ud800" <= each <= "\udfff" for each in value):  # as in an undecodable file name
-        raise error(f"{what} must be valid Unicode, not {brief(value)}")
+        raise InputError(f"{what} must be valid Unicode, not {brief(value)}")
     return value
 
 
-def array(value: Any, what: str) -> Array:
-    """The read-only array in a map of `shape` and `data`."""
-    if type(value) is not dict:
-        raise BadMessage(f"its field {what!r} must be a map of shape and data, not {brief(value)}")
-    shape, data = typed(value, "shape", list), typed(value, "data", bytes)
-    if len(shape) > 4 or any(type(length) is not int or not 0 <= length < 1 << 31 for length in shape):
-        raise BadMessage(f"the shape of {what!r} is not a list of lengths")
-    if 8 * math.prod(shape) != len(data):
-        raise BadMessage(f"the shape {shape} of {what!r} disagrees with its {len(data)} bytes")
+def checked(kind: type[_Typed], fields: Any, name: str = "", longest_text: int | None = None) -> _Typed:
+    """The struct or dataclass `kind` that unpacked `fields` hold, or a BadMessage that names the wrong field.
+
+    Unknown fields are ignored. `name` goes before a field's name in the error. With `longest_text`, longer text is
+    cut where it would otherwise be refused.
+    """
     try:
-        # Unpacking has copied the bytes out of the frame, so they are aligned and nobody else's.
+        return msgspec.convert(fields, kind, builtin_types=_BINARY, dec_hook=_array_field)
+    except msgspec.ValidationError:
+        pass
+    try:
+        return msgspec.convert(_relaxed(fields, longest_text), kind, builtin_types=_BINARY, dec_hook=_array_field)
+    except msgspec.ValidationError as error:
+        raise BadMessage(_explained(str(error), kind, fields, name)) from None
+
+
+def _relaxed(value: Any, longest_text: int | None, depth: int = 6) -> Any:
+    """The protocol is more lenient than msgspec: nil is the same as absent, and a count may be sent as a float."""
+    if type(value) is float and value.is_integer() and abs(value) <= MOST:
+        return int(value)
+    if type(value) is str:
+        return value[:longest_text]
+    if type(value) in (list, tuple) and depth:
+        return [_relaxed(item, longest_text, depth - 1) for item in value]
+    if type(value) is dict and depth:
+        return {
+            key: item if key in _VERBATIM else _relaxed(item, longest_text, depth - 1)
+            for key, item in value.items()
+            if item is not None and type(key) is str
+        }
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _explained(error: str, kind: type, fields: Any, name: str) -> str:
+    """msgspec's error in the words of docs/protocol.md, where the field's type has such words."""
+    reason, _, path = error.partition(" - at `$")
+    path = path.removesuffix("`")
+    if missing := re.fullmatch(r"Object missing required field `(.*)`", reason):
+        return f"its field {(name + path + '.' + missing[1]).lstrip('.')!r} is missing"
+    hint = typing.get_type_hints(kind, include_extras=True).get(path[1:])
+    if words := _words(hint):
+        reason = f"must be {words}, not {brief(fields.get(path[1:]))}"
+    elif not path:
+        return reason[:300] if type(fields) is dict else f"{name or 'it'} must be a map"
+    elif not reason.startswith("must"):
+        reason = f"is wrong: {reason[:1].lower()}{reason[1:300]}"
+    return f"its field {(name + path).lstrip('.')!r} {reason}"
+
+
+def _words(hint: Any) -> str | None:
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin is Annotated:
+        return parts[-1].description or _words(parts[0])
+    if origin in (typing.Union, types.UnionType):
+        return " or ".join(words for part in parts if (words := _words(part)))
+    return _WORDS.get(hint) or (_WORDS[dict] if origin is dict else None)
+
+
+def _array_field(kind: Any, value: Any) -> Any:
+    if kind != Complex:
+        return array(value)
+    parts = array(value)
+    if parts.size and (parts.ndim != 2 or parts.shape[1] != 2):
+        raise BadMessage("must be rows of a real and an imaginary part")
+    return np.ascontiguousarray(parts).reshape(-1).view(np.complex128)
+
+
+def array(value: Any) -> Array:
+    """The read-only array in a map of `shape` and `data`. The text of its errors follows a field's name."""
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":  # a body that has not travelled
+        return value.astype(DOUBLE, copy=False)
+    if type(value) is not dict or type(value.get("shape")) is not list or type(value.get("data")) is not bytes:
+        raise BadMessage(f"must be a map of shape and data, not {brief(value)}")
+    shape, data = value["shape"], value["data"]
+    if len(shape) > 4 or any(type(length) is not int or not 0 <= length < 1 << 31 for length in shape):
+        raise BadMessage("must have a list of lengths as its shape")
+    if 8 * math.prod(shape) != len(data):
+        raise BadMessage(f"must have the bytes of its shape {shape}, not {len(data):,} bytes")
+    try:
+        # Unpacking has copied the bytes out of the frame, so they are aligned and not shared.
         return np.frombuffer(data, DOUBLE).reshape(shape)
     except ValueError:
-        raise BadMessage(f"the shape {shape} of {what!r} is too large") from None
-
-
-def with_arrays(value: Any, depth: int = 8) -> Any:
-    """`value`, with each map of `shape` and `data` in it as an array."""
-    if type(value) not in (dict, list):
-        return value
-    if not depth:
-        raise BadMessage("it is nested too deeply")
-    if type(value) is list:
-        return [with_arrays(item, depth - 1) for item in value]
-    if value.keys() == {"shape", "data"}:
-        return array(value, "an array")
-    return {key: with_arrays(item, depth - 1) for key, item in value.items()}
+        raise BadMessage(f"must have a smaller shape than {shape}") from None

@@ -1,19 +1,37 @@
 """A model as a message. Each is whole by itself, but the part that seldom changes is packed and checked only once."""
 
 import math
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
-from koopstream.learning.arrays import Array, positive
+from koopstream.learning.arrays import Array
 from koopstream.learning.layout import Layout
 from koopstream.learning.lifting import Lifting
 from koopstream.learning.model import Model
-from koopstream.learning.settings import Settings
+from koopstream.learning.settings import LATER_SETTINGS, Settings
 from koopstream.learning.stream import Stream
 from koopstream.wire import codec
-from koopstream.wire.codec import BadMessage, Message
+from koopstream.wire.codec import BadMessage
+from koopstream.wire.messages import ModelMessage, Names
 
 _MOST_REMEMBERED = 128 << 20  # bytes of packed liftings
+
+
+class _PackedLifting(Struct):
+    settings: dict[str, Any]
+    channels: Names
+    arrays: dict[str, Array]
+    later_settings: dict[str, Any] = {}
+
+
+def _pack_lifting(lifting: Lifting) -> bytes:
+    settings = lifting.layout.settings.to_map()
+    # Subscribers of release 0.1 refuse a setting that they do not know, and need none of these to use K.
+    later = {name: settings.pop(name) for name in LATER_SETTINGS if name in settings}
+    parts = {"settings": settings, "channels": lifting.layout.channels, "arrays": lifting.arrays()}
+    return codec.pack({**parts, "later_settings": later} if later else parts)
 
 
 class ModelWriter:
@@ -30,10 +48,7 @@ class ModelWriter:
         assert lifting is not None and regression is not None
         layout = lifting.layout
         if lifting is not self._lifting:
-            self._packed = codec.pack(
-                {"settings": layout.settings.to_map(), "channels": layout.channels, "arrays": lifting.arrays()}
-            )
-            self._lifting = lifting
+            self._lifting, self._packed = lifting, _pack_lifting(lifting)
         factor, weights = regression.solution()
         rows = layout.state_features
         return codec.encode(
@@ -60,43 +75,43 @@ class ModelReader:
         self._liftings: dict[str, tuple[bytes, Lifting]] = {}
         self._bytes = 0
 
-    def read(self, message: Message) -> Model:
+    def read(self, message: ModelMessage) -> Model:
         try:
             return self._read(message)
         except BadMessage:
             raise
         except (ValueError, TypeError, OverflowError) as error:
-            raise BadMessage(f"its model is not sound: {str(error)[:300]}") from None
+            raise BadMessage(f"its model is not valid: {str(error)[:300]}") from None
 
-    def _read(self, message: Message) -> Model:
-        stream, dt = codec.name(message, "stream"), codec.number(message, "dt")
-        lifting = self._lifting(stream, codec.typed(message, "lifting", bytes))
+    def _read(self, message: ModelMessage) -> Model:
+        lifting = self._lifting(message.stream, message.lifting)
         layout = lifting.layout
-        weights = _matrix(message, "K", layout.state_features, layout.features)
+        weights = _matrix(message.K, "K", layout.state_features, layout.features)
         if not lifting.dictionary.holds_state:
-            weights = np.concatenate([weights, _matrix(message, "readout", layout.coordinates, layout.features)])
+            readout = _matrix(message.readout, "readout", layout.coordinates, layout.features)
+            weights = np.concatenate([weights, readout])
             weights.flags.writeable = False
         return Model(
             lifting,
-            _matrix(message, "factor", layout.features, layout.features),
+            _matrix(message.factor, "factor", layout.features, layout.features),
             weights,
-            codec.count(message, "pairs"),
-            positive(codec.number(message, "delta"), "delta"),
-            None if dt is None else positive(dt, "dt"),
-            codec.typed(message, "provisional", bool),
-            stream,
-            codec.count(message, "epoch"),
-            codec.count(message, "counter"),
-            codec.number(message, "due"),
+            message.pairs,
+            message.delta,
+            message.dt,
+            message.provisional,
+            message.stream,
+            message.epoch,
+            message.counter,
+            message.due,
         )
 
     def _lifting(self, stream: str, packed: bytes) -> Lifting:
         known = self._liftings.get(stream)
         if known is not None and known[0] == packed:
             return known[1]
-        parts = codec.unpack(packed)
-        layout = Layout(Settings.from_map(codec.typed(parts, "settings", dict)), codec.names(parts, "channels"))
-        lifting = Lifting.from_arrays(layout, codec.with_arrays(codec.typed(parts, "arrays", dict)))
+        parts = codec.checked(_PackedLifting, codec.unpack(packed), "lifting")
+        layout = Layout(Settings.from_map(parts.settings | parts.later_settings), parts.channels)
+        lifting = Lifting.from_arrays(layout, parts.arrays)
         self._bytes += len(packed) + 4096 if known is None else len(packed) - len(known[0])
         if self._bytes > _MOST_REMEMBERED:
             self._liftings, self._bytes = {}, len(packed) + 4096
@@ -104,10 +119,9 @@ class ModelReader:
         return lifting
 
 
-def _matrix(message: Message, name: str, rows: int, columns: int) -> Array:
-    matrix = codec.array(message.get(name), name)
-    if matrix.shape != (rows, columns):
-        raise BadMessage(f"its {name} has shape {matrix.shape}, which its settings do not give")
+def _matrix(matrix: Array | None, name: str, rows: int, columns: int) -> Array:
+    if matrix is None or matrix.shape != (rows, columns):
+        raise BadMessage(f"its {name} must have the shape {(rows, columns)}, which its settings give")
     # The sum of squares is the quickest test, and only overflow can fail a finite matrix.
     if not math.isfinite(np.vdot(matrix, matrix)) and not np.isfinite(matrix).all():
         raise BadMessage(f"its {name} is not finite")

@@ -12,8 +12,10 @@ from typing import Any
 import msgpack
 
 from koopstream.errors import Refused, Rewind
+from koopstream.text import printable
 from koopstream.wire import codec
-from koopstream.wire.codec import VERSION, Message
+from koopstream.wire.codec import VERSION, Fields
+from koopstream.wire.messages import Ack, Opened, Refusal, Reopen
 
 WINDOW = 1 << 20  # bytes that may be on their way, not yet learned
 OVERHEAD = 256  # bytes charged for a message besides its numbers
@@ -41,7 +43,7 @@ class Hold:
 
 
 class Outbox:
-    def __init__(self, opening: Message, hold: Hold, sessions: Iterator[int]) -> None:
+    def __init__(self, opening: Fields, hold: Hold, sessions: Iterator[int]) -> None:
         """`opening` has the fields of the `open` message that never change. `sessions` gives rising numbers."""
         self._opening, self._hold, self._sessions = opening, hold, sessions
         self._pack = msgpack.Packer(buf_size=256).pack
@@ -50,7 +52,7 @@ class Outbox:
         self._learned: deque[_Piece] = deque()
         self._sent_bytes = self._lost_before = self._pairs_before = 0
         self._request: str | None = None
-        self._hurried_to = self._progress = 0
+        self._hurried_to = self._flushed_to = self._progress = 0
         self._stalled_at = -1
         self._epoch: int | None = None
         self.session = 0
@@ -58,8 +60,10 @@ class Outbox:
         self.start: int | None = None  # the learner's number for our first row
         self.rows = self.unlearned_bytes = 0
         self.pairs = self.lost = self.refused = 0
+        self.bookmark: tuple[int, bytes] | None = None  # the learner's newest, when this outbox first opened
+        self._error = ""
         self.failure: Exception | None = None
-        self.notices: list[str] = []
+        self._notices: list[str] = []
 
     @property
     def held_rows(self) -> int:
@@ -70,7 +74,7 @@ class Outbox:
     def full(self) -> bool:
         return self.unlearned_bytes >= WINDOW or self._hold.full
 
-    def put(self, kind: str, rows: int, data: bytes, due: float, extra: Message | None = None) -> bytes | None:
+    def put(self, kind: str, rows: int, data: bytes, due: float, extra: Fields | None = None) -> bytes | None:
         """Take rows to deliver, and return their frame if it is to go out at once."""
         size = len(data) + OVERHEAD + (len(extra.get("times", b"")) if extra else 0)
         piece = self.rows, rows, size, kind, data, due, extra
@@ -108,8 +112,27 @@ class Outbox:
         if self.is_open and self.held_rows and self._hurried_to <= self.rows - self.held_rows:
             self._hurried_to, self._request = self.rows, self._request or "sync"
 
-    def end(self) -> None:
-        self.ending = True
+    def flush(self) -> None:
+        """As `hurry`, and ask the learner to decide now on the rows that it holds back to judge by later ones."""
+        if self.held_rows:
+            self._hurried_to = self._flushed_to = self.rows
+            if self.is_open:
+                self._request = "sync"
+
+    def is_flushed(self) -> bool:
+        return self._flushed_to <= self.rows - self.held_rows
+
+    def fail(self, failure: Exception) -> None:
+        self.failure, self.is_open = failure, False
+
+    def take_notices(self) -> list[str]:
+        """What the user is to be told, since the last call."""
+        notices, self._notices = self._notices, []
+        return notices
+
+    def end(self, error: str = "") -> None:
+        """No more rows will come. `error` says why, if the source has failed."""
+        self.ending, self._error = True, self._error or printable(error)[:500]
         if self.is_open:
             self._request = "sync"
 
@@ -133,49 +156,59 @@ class Outbox:
         frames = []
         while self.is_open and self._unsent and self._sent_bytes < WINDOW:
             frames.append(self._frame(self._unsent.popleft()))
-        if self.is_open and (self._request or (frames and self.ending and not self._unsent)):
+        if self.is_open and (self._request or (frames and not self._unsent and (self.ending or not self.is_flushed()))):
             self._request = None
-            seq = (self.start or 0) + (self._unsent[0][0] if self._unsent else self.rows)
-            hurry = self._hurried_to > self.rows - self.held_rows
-            kind = "end" if self.ending and not self._unsent else "sync"
-            frames.append(codec.encode(kind, session=self.session, seq=seq, hurry=hurry))
+            frames.append(self._sync_frame())
         return frames
 
-    def receive(self, message: Message) -> None:
+    def _sync_frame(self) -> bytes:
+        seq = (self.start or 0) + (self._unsent[0][0] if self._unsent else self.rows)
+        fields: Fields = {"session": self.session, "seq": seq, "hurry": self._hurried_to > self.rows - self.held_rows}
+        if self.ending and not self._unsent:
+            return codec.encode("end", **fields, **({"error": self._error} if self._error else {}))
+        if fields["hurry"] and (self._unsent or self.is_flushed()):
+            fields["keep_held"] = True  # what is learned must not depend on when the hold happens to fill
+        return codec.encode("sync", **fields)
+
+    def receive(self, message: Ack | Reopen | Refusal) -> None:
         """Take a message of the current session."""
-        kind = message["type"]
-        if kind == "ack" and self.is_open:
-            self._advance(message)
-        elif kind == "opened" and not self.is_open:
-            self._opened(message)
-        elif kind == "reopen":
+        if isinstance(message, Opened):
+            if not self.is_open:
+                self._opened(message)
+        elif isinstance(message, Ack):
+            if self.is_open:
+                self._advance(message)
+        elif isinstance(message, Reopen):
             self.reopen()
-        elif kind == "refused":
-            reason = codec.typed(message, "reason", str)[:1000]
-            if codec.typed(message, "final", bool, False):
-                self.failure, self.is_open = Refused(f"the learner refused {self._label}: {reason}"), False
-            else:
-                self.refused += codec.count(message, "count", 1)
-                self.notices.append(f"the learner refused data of {self._label}: {reason}")
+        elif message.final:
+            self.fail(Refused(f"the learner refused {self._label}: {message.reason[:1000]}"))
+        elif message.count:
+            self.refused += message.count
+            self._notices.append(f"the learner refused data of {self._label}: {message.reason[:1000]}")
+        else:
+            self._notices.append(f"news of {self._label}: {message.reason[:1000]}")
 
     @property
     def _label(self) -> str:
         return f"the stream {self._opening['stream']!r}"
 
-    def _opened(self, message: Message) -> None:
-        position, lost, epoch = (codec.count(message, name) for name in ("position", "lost", "epoch"))
+    def _opened(self, message: Opened) -> None:
+        position, lost, epoch = message.position, message.lost, message.epoch
         if self.start is None:
-            self.start, self._lost_before, self._pairs_before = position, lost, codec.count(message, "pairs")
-        if self._epoch not in (None, epoch) and not codec.typed(message, "keeps", bool):
-            self.notices.append(f"the learner has restarted empty, as it has no --state-dir: {self._label} starts anew")
+            self.start, self._lost_before, self._pairs_before = position, lost, message.pairs
+            self.bookmark = message.bookmark
+        if self._epoch not in (None, epoch) and not message.keeps:
+            self._notices.append(
+                f"the learner has restarted empty, as it has no --state-dir: {self._label} starts anew"
+            )
         self._epoch = epoch
         first = self.start + self.rows - self.held_rows
         if position < first:
-            self.failure = Rewind(f"the learner has only the first {position:,} of {first:,} rows of {self._label}")
+            self.fail(Rewind(f"the learner has only the first {position:,} of {first:,} rows of {self._label}"))
             return
         if lost - self._lost_before > self.lost:
             missing, self.lost = lost - self._lost_before - self.lost, lost - self._lost_before
-            self.notices.append(
+            self._notices.append(
                 f"the learner has lost {missing:,} rows of {self._label} that it had acknowledged "
                 f"(rows {first - missing:,} to {first - 1:,}); going on from there"
             )
@@ -189,9 +222,9 @@ class Outbox:
         self._request = "sync" if self.ending or self._hurried_to > self.rows - self.held_rows else None
         self._advance(message)
 
-    def _advance(self, message: Message) -> None:
+    def _advance(self, message: Ack) -> None:
         start = self.start or 0
-        learned, durable = codec.count(message, "learned") - start, codec.count(message, "durable") - start
+        learned, durable = message.learned - start, message.durable - start
         sent, kept, before = self._sent, self._learned, self._sent_bytes
         while sent and sent[0][0] + sent[0][1] <= learned:
             self._sent_bytes -= sent[0][2]
@@ -202,8 +235,8 @@ class Outbox:
         self._count_unlearned(self._sent_bytes - before)
         self._hold.used -= freed
         self._progress += bool(freed or before != self._sent_bytes)
-        self.pairs = max(0, codec.count(message, "pairs") - self._pairs_before)
-        self.ended = self.ended or (self.ending and not self.held_rows and codec.typed(message, "ended", bool, False))
+        self.pairs = max(0, message.pairs - self._pairs_before)
+        self.ended = self.ended or (self.ending and not self.held_rows and message.ended)
 
     def _count_unlearned(self, change: int) -> None:
         self.unlearned_bytes += change

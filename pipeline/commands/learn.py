@@ -58,6 +58,12 @@ _limit_options = flags.group(
     type=click.Path(exists=True, path_type=Path),
     help="A client's public key file, or a folder of them; may be repeated.",
 )
+@click.option(
+    "--admin",
+    multiple=True,
+    type=click.Path(exists=True, path_type=Path),
+    help="As --allow, for a client that may also set, reset and delete streams.",
+)
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without keys.")
 @_limit_options
 @click.option("--json", "as_json", is_flag=True, help="Print the addresses as JSON, once listening.")

@@ -18,7 +18,7 @@ import zmq
 from koopstream.cluster.dask_client import dask_client
 from koopstream.cluster.shards import Shards
 from koopstream.errors import InputError
-from koopstream.wire import codec
+from koopstream.wire import codec, messages
 from koopstream.wire.codec import BadMessage
 from pipeline.learner.dispatcher import pong
 from pipeline.learner.loop import Learner
@@ -78,10 +78,10 @@ class Fleet:
 
     def _answer(self, peer: bytes, frame: bytes | None) -> None:
         try:
-            message = codec.decode(frame or b"")
-            if message["type"] == "ping":
-                reply = pong(codec.count(message, "number", 0), True, self._options.limits, shards=self._table)
-            elif message["type"] == "bye":
+            message = messages.read(codec.decode(frame or b""), messages.TO_LEARNER)
+            if isinstance(message, messages.Ping):
+                reply = pong(message.number, True, self._options.limits, shards=self._table)
+            elif isinstance(message, messages.Bye):
                 return
             else:
                 raise BadMessage("this address only directs clients: send a ping, and connect to the stream's shard")
@@ -129,4 +129,5 @@ def _with_absolute_paths(options: Options) -> Options:
     paths: dict[str, Any] = {
         name: os.path.abspath(path) for name in ("state_dir", "start_from", "key") if (path := getattr(options, name))
     }
-    return replace(options, allow=[os.path.abspath(path) for path in options.allow], **paths)
+    paths |= {name: [os.path.abspath(path) for path in getattr(options, name)] for name in ("allow", "admin")}
+    return replace(options, **paths)

@@ -2,51 +2,70 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 from koopstream.clients.rate_limited_log import RateLimitedLog
+from koopstream.ingest.road import Batch
 from koopstream.wire import codec
-from koopstream.wire.codec import BadMessage, Message
-from koopstream.wire.subscription import MOST_CREDIT, TOPICS, Key, Subscription
+from koopstream.wire.codec import BadMessage
+from koopstream.wire.messages import Credit, GetExcerpt, Subscribe
+from koopstream.wire.subscription import TOPICS, Key, Subscription
+from pipeline.learner.alarms.register import AlarmRegister
+from pipeline.learner.producer_state import ProducerState
 from pipeline.learner.served_stream import ServedStream
+from pipeline.learner.sessions import Send
 from pipeline.learner.sockets import Mirror
 
 log = logging.getLogger(__name__)
 
 _REPORT_BYTES = 256 << 20  # of all streams' reports together
-_MOST_ALARMS, _ALARM_BYTES = 1000, 16 << 10
+_MOST_DELETED = 1000  # streams whose last status is kept for slow subscribers
+_END_OF_ALARMS: Key = "alarms_listed", "", ""
 
 
 class Broadcast:
     """Changes are only noted. A frame is made when a subscriber has credit for it, and not at all if none listens."""
 
-    def __init__(self, streams: Mapping[str, ServedStream], interval: float, mirror: Mirror | None) -> None:
-        self._streams, self.interval, self._mirror = streams, interval, mirror
+    def __init__(
+        self, streams: Mapping[str, ServedStream], alarms: AlarmRegister, interval: float, mirror: Mirror | None
+    ) -> None:
+        self._streams, self._alarms, self.interval, self._mirror = streams, alarms, interval, mirror
         self._notices = RateLimitedLog(log)
         self.subscriptions: dict[bytes, Subscription] = {}
         self._listeners: dict[tuple[str, str], list[Subscription]] = {}
         self._unpublished: dict[ServedStream, None] = {}
         self._next_model: dict[ServedStream, float] = {}
-        self._reports: dict[Key, bytes] = {}
+        self.stale_statuses: dict[ServedStream, None] = {}
+        self._deleted: dict[str, bytes] = {}
+        self._reports: dict[str, bytes] = {}
         self._report_bytes = 0
-        self._alarms: dict[Key, bytes] = {}
         self._made: dict[Key, bytes | None] = {}  # subscribers share a frame, until more may have been learned
 
-    def subscribe(self, peer: bytes, message: Message) -> None:
-        topics, streams = frozenset(codec.names(message, "topics")), frozenset(codec.names(message, "streams"))
-        interval = min(max(codec.number(message, "interval") or 0.0, 0.0), 3600.0)
-        if not topics & set(TOPICS):
+    def subscribe(self, peer: bytes, request: Subscribe, most: int) -> None:
+        if peer not in self.subscriptions and len(self.subscriptions) >= most:
+            raise BadMessage(f"it is at its limit of {most} subscribers (--max-subscribers)")
+        if not set(request.topics) & set(TOPICS):
             raise BadMessage(f"it names none of the topics {', '.join(TOPICS)}")
-        subscription = Subscription(topics, streams, codec.count(message, "credit", MOST_CREDIT), interval)
-        current = [(topic, name, "") for topic in ("status", "model") for name in self._streams]
-        for key in (*current, *self._reports, *self._alarms):
-            if subscription.wants(key[0], key[1]):
-                subscription.changed[key] = None
+        subscription = Subscription(request)
+        for topic, names in (("status", self._streams), ("model", self._streams), ("report", self._reports)):
+            for name in names:
+                subscription.offer((topic, name, ""))
+        for stream, id in self._alarms.shown() if "alarm" in subscription.topics else ():
+            if stream in self._streams:
+                subscription.offer(("alarm", stream, id))
+        if "alarm_state" in subscription.topics:
+            subscription.list_alarms(self._alarms.announced_by(subscription.reader), _END_OF_ALARMS)
         self.subscriptions[peer], self._listeners = subscription, {}
 
     def unsubscribe(self, peer: bytes) -> None:
         if self.subscriptions.pop(peer, None):
             self._listeners = {}
+
+    def grant(self, peer: bytes, credit: Credit) -> None:
+        if (subscription := self.subscriptions.get(peer)) is not None:
+            subscription.grant(credit.size)
+            if credit.interval is not None:
+                subscription.set_interval(credit.interval)
 
     def listeners(self, topic: str, stream: str) -> list[Subscription]:
         found = self._listeners.get((topic, stream))
@@ -57,37 +76,69 @@ class Broadcast:
 
     def note(self, topic: str, stream: str, detail: str = "") -> None:
         for subscription in self.listeners(topic, stream):
-            subscription.changed[topic, stream, detail] = None
+            subscription.note((topic, stream, detail))
 
-    def post(self, message: Message, frame: bytes) -> None:
-        """Keep a predictor's report or alarm, to be passed on as it came."""
-        topic, stream = message["type"], codec.name(message, "stream")
-        codec.typed(message, "body", dict)
-        key = topic, stream, codec.name(message, "id") if topic == "alarm" else ""
-        if stream not in self._streams or key in self._alarms:
-            return  # a predictor is behind the times for a moment after each restart
-        if topic == "report":
-            self._report_bytes += len(frame) - len(self._reports.pop(key, b""))
-            self._reports[key] = frame
-            while self._report_bytes > _REPORT_BYTES:
-                self._report_bytes -= len(self._reports.pop(next(iter(self._reports))))
-        elif len(frame) > _ALARM_BYTES:
-            raise BadMessage(f"an alarm may take {_ALARM_BYTES:,} bytes, not {len(frame):,}")
+    def post_report(self, stream: str, frame: bytes) -> None:
+        """Keep a predictor's report, to be passed on as it came."""
+        self._report_bytes += len(frame) - len(self._reports.pop(stream, b""))
+        self._reports[stream] = frame
+        while self._report_bytes > _REPORT_BYTES:
+            self._report_bytes -= len(self._reports.pop(next(iter(self._reports))))
+        self.note("report", stream)
+
+    def send_excerpt(self, peer: bytes, request: GetExcerpt, send: Send) -> None:
+        """A subscriber pays for it with credit."""
+        if (subscription := self.subscriptions.get(peer)) is not None and self._alarms.has(request.stream, request.id):
+            subscription.note(("excerpt", request.stream, request.id))
         else:
-            self._alarms[key] = frame
-            if len(self._alarms) > _MOST_ALARMS:
-                del self._alarms[oldest := next(iter(self._alarms))]
-                for subscription in self.subscriptions.values():
-                    subscription.changed.pop(oldest, None)
-        self.note(*key)
+            send(peer, self._alarms.excerpt_frame(request.stream, request.id))
+
+    def forward(self, served: ServedStream, producer: ProducerState, batch: Batch) -> None:
+        """Pass a batch's rows on to those who want samples."""
+        if not (len(batch.rows) or len(batch.spans)):
+            return
+        index, frames = producer.next_index(), dict[bool, bytes | None]()
+        for subscription in self.listeners("samples", served.name):
+            if (with_missing := subscription.takes_missing) not in frames:
+                frames[with_missing] = served.samples_frame(producer, batch, index, with_missing)
+            if frame := frames[with_missing]:
+                subscription.queue_samples(frame)
 
     def model_changed(self, served: ServedStream) -> None:
         if self.listeners("model", served.name) or (self._mirror and self._mirror.wants(served.name)):
             self._unpublished[served] = None
 
+    def status_changed(self, served: ServedStream) -> None:
+        self.stale_statuses[served] = None
+
+    def publish_statuses(self) -> None:
+        stale, self.stale_statuses = self.stale_statuses, {}
+        for served in stale:
+            for warning in served.review():
+                self._notices.warn(f"{served.name!r}: {warning}")
+            self.note("status", served.name)
+
+    def withdraw(self, served: ServedStream, deleted: bool) -> None:
+        """Drop all that was to be said of a stream that has been reset or deleted, and send its status."""
+        self._report_bytes -= len(self._reports.pop(served.name, b""))
+        for table in (self._unpublished, self._next_model, self.stale_statuses):
+            table.pop(served, None)
+        if deleted:
+            self._deleted[served.name] = self._status_frame(served, ended=True, deleted=True)
+            if len(self._deleted) > _MOST_DELETED:
+                del self._deleted[next(iter(self._deleted))]
+        self.note("status", served.name)
+        self._listeners = {}
+
     def publish(self, now: float, keeping_up: bool) -> None:
-        """Let out every changed model or, under a backlog, those whose interval has passed."""
+        """Let out the changed alarms, and every changed model or, under a backlog, those whose interval has passed."""
         self._made.clear()
+        for topic, stream, id in self._alarms.take_changes():
+            if stream or topic != "alarm":  # the topic "alarm" has only those about a stream
+                self.note(topic, stream, id)
+        for key in self._alarms.take_dropped():
+            for subscription in self.subscriptions.values():
+                subscription.drop_alarm(*key)
         for served in [each for each in self._unpublished if keeping_up or now >= self._next_model.get(each, 0.0)]:
             del self._unpublished[served]
             self._next_model[served] = now + self.interval
@@ -104,10 +155,10 @@ class Broadcast:
                     self._mirror_model(name)
 
     def _mirror_model(self, name: str) -> None:
-        if self._mirror and (frame := self._frame(("model", name, ""))):
+        if self._mirror and (frame := self._stream_frame(("model", name, ""))):
             self._mirror.send(name, frame)
 
-    def flush(self, now: float, send: Callable[[bytes, bytes], bool]) -> None:
+    def flush(self, now: float, send: Send) -> None:
         for peer, subscription in list(self.subscriptions.items()):
             for frame in subscription.frames(now, self._frame):
                 if not send(peer, frame):
@@ -116,6 +167,7 @@ class Broadcast:
 
     def release(self) -> None:
         """Before the last flush: what is owed goes out, whatever the credit."""
+        self.publish_statuses()
         self.publish(0.0, keeping_up=True)
         for subscription in self.subscriptions.values():
             subscription.release()
@@ -123,16 +175,32 @@ class Broadcast:
     def timers(self) -> Iterator[float]:
         return (due for each in self.subscriptions.values() if (due := each.next_due) is not None)
 
-    def _frame(self, key: Key) -> bytes | None:
+    def _frame(self, subscription: Subscription, key: Key) -> bytes | None:
+        topic, name, id = key
+        if topic in ("model", "status"):
+            return self._stream_frame(key)
+        if topic == "report":
+            return self._reports.get(name)
+        if topic == "alarm":
+            return self._alarms.raising_frame(name, id)
+        if topic == "alarm_state":
+            return self._alarms.state_frame(name, id, subscription.take_announced(name, id))
+        if topic == "excerpt":
+            return self._alarms.excerpt_frame(name, id)
+        return codec.encode(topic, keeps=self._alarms.keeps)
+
+    def _stream_frame(self, key: Key) -> bytes | None:
         topic, name, _ = key
-        if topic in ("report", "alarm"):
-            return self._reports.get(key) or self._alarms.get(key)
+        if (served := self._streams.get(name)) is None:
+            return self._deleted.get(name) if topic == "status" else None
         if key not in self._made:
             if len(self._made) >= 64:
                 self._made.clear()
-            served = self._streams[name]
-            self._made[key] = served.status_frame() if topic == "status" else self._model_frame(served)
+            self._made[key] = self._model_frame(served) if topic == "model" else self._status_frame(served)
         return self._made[key]
+
+    def _status_frame(self, served: ServedStream, **more: bool) -> bytes:
+        return codec.encode("status", **served.status() | more, durable=self._alarms.keeps)
 
     def _model_frame(self, served: ServedStream) -> bytes | None:
         began = time.monotonic()

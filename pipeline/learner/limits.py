@@ -12,7 +12,25 @@ def _limit(default: int, meaning: str, least: int = 1) -> Any:
 
 @dataclass(frozen=True)
 class Limits:
-    """Each is checked before anything is allocated, and is `--max-NAME` on the command line."""
+    """What a `Learner` will take on. Each is checked before anything is allocated, and is `learn --max-NAME`.
+
+    A client that would exceed one is refused, with the name of the flag. A stored stream is loaded whatever they are.
+
+    Attributes:
+        message_bytes: the bytes in one message, at least 1 MiB.
+        channels: the channels of one stream.
+        features: the features of one stream, which are K's columns.
+        streams: the number of streams.
+        memory: the bytes of all streams' state together, as estimated from their settings.
+        producers: the producers that one stream remembers.
+        subscribers: the subscribers at one time.
+
+    Raises:
+        ValueError: a limit is not a whole number, or is too small.
+
+    >>> Limits(streams=100).streams
+    100
+    """
 
     message_bytes: int = _limit(16 << 20, "Bytes in one message.", least=1 << 20)
     channels: int = _limit(500_000, "Channels of one stream.")

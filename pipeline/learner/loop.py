@@ -1,11 +1,14 @@
 """The learner: its parts put together, and the loop that drives them."""
 
+from __future__ import annotations
+
 import contextlib
 import logging
 import math
 import socket
 import threading
 import time
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,17 +17,23 @@ import zmq
 
 from koopstream.clients.addresses import DEFAULT_ADDRESS
 from koopstream.clients.link import Context
+from koopstream.ingest.block import Block
+from koopstream.ingest.road import Ingest
 from koopstream.learning.layout import Layout
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import Stream
 from koopstream.wire.codec import shard_of
+from pipeline.learner.alarms.register import AlarmRegister
 from pipeline.learner.broadcast import Broadcast
 from pipeline.learner.dispatcher import Dispatcher
-from pipeline.learner.options import Options
+from pipeline.learner.limits import Limits
+from pipeline.learner.options import Options, PathLike
 from pipeline.learner.sockets import Guard, Mirror, Router
-from pipeline.learner.state import leases, store
+from pipeline.learner.state import leases
+from pipeline.learner.state.alarm_files import AlarmFiles
 from pipeline.learner.state.checkpoints import Checkpoints
 from pipeline.learner.state.leases import Claim, Lease
+from pipeline.learner.state.store import Store
 from pipeline.learner.streams import Streams
 
 log = logging.getLogger(__name__)
@@ -37,19 +46,76 @@ _MOST_WAITING = 64 << 20  # bytes received and not yet learned, past which the s
 class Learner:
     """Learns every stream that producers open at `address`, and publishes the models there.
 
-    It listens from the moment it is made; `address` then has any wildcard port filled in. Call `run`, or use it as a
-    context manager, which runs it on a thread. The keywords are the fields of `Options`.
+    It listens from the moment it is made. Call `run`, or use it as a context manager, which runs it on a thread. The
+    keywords are the flags of `koopstream learn`.
+
+    Args:
+        address: where to listen, as tcp://HOST:PORT, ipc://PATH or inproc://NAME. The port * takes a free one.
+        state_dir: the folder for checkpoints and alarms. Without it, nothing outlives the learner.
+        settings: model settings that override every stream's own, as a `Settings` or a dict.
+        stream_settings: the same for single streams, by name, on top of `settings`.
+        start_from: a saved model from which new streams with its channels start.
+        stream: the only stream that starts from `start_from`.
+        limits: what the learner will take on.
+        pub: a second address, where the models are mirrored for stock SUB sockets.
+        publish_interval: the seconds between two models of a stream under a backlog.
+        key: the learner's secret key file. It turns encryption on, and goes with `allow`.
+        allow: the public key files of the clients that may connect, or folders of them.
+        admin: as `allow`, for the clients that may also set, reset and delete streams.
+        insecure: listen beyond loopback without keys.
+        context: a `zmq.Context`. It is needed only for an `inproc://` address.
+
+    Attributes:
+        address: where it listens, with any wildcard port filled in.
+        pub_address: the same for `pub`, or None.
+
+    Raises:
+        ValueError: an argument cannot be used, the address or the folder is taken, or `settings` contradict a
+            stored stream.
+        OSError: the state folder cannot be used or, when the learner stops, its last pairs could not be saved.
+
+    >>> from koopstream import Publisher
+    >>> with Learner("tcp://127.0.0.1:*", settings={"delays": 2}) as learner:
+    ...     with Publisher(learner.address, "tank") as publisher:
+    ...         publisher.send_samples([[8.0], [4.0], [2.0], [1.0]])
+    >>> publisher.pairs
+    2
     """
 
     def __init__(
         self,
         address: str = DEFAULT_ADDRESS,
         *,
+        state_dir: PathLike | None = None,
+        settings: Settings | Mapping[str, Any] | None = None,
+        stream_settings: Mapping[str, Mapping[str, Any]] | None = None,
+        start_from: PathLike | None = None,
+        stream: str | None = None,
+        limits: Limits | None = None,
+        pub: str | None = None,
+        publish_interval: float = Options.publish_interval,
+        key: PathLike | None = None,
+        allow: Sequence[PathLike] = (),
+        admin: Sequence[PathLike] = (),
+        insecure: bool = False,
         context: Context | None = None,
         _lease: Lease | None = None,
-        **options: Any,
     ) -> None:
-        self._options, self._lease = Options(**options), _lease
+        self._options = Options(
+            state_dir=state_dir,
+            settings=settings,
+            stream_settings=stream_settings or {},
+            start_from=start_from,
+            stream=stream,
+            limits=limits or Limits(),
+            pub=pub,
+            publish_interval=publish_interval,
+            key=key,
+            allow=allow,
+            admin=admin,
+            insecure=insecure,
+        )
+        self._lease = _lease
         self._stopping, self._thread = False, threading.Thread(target=self._run_on_thread, name="learner", daemon=True)
         self._failure: BaseException | None = None
         self._next_tick = self._next_status = self._lease_seen = 0.0
@@ -69,45 +135,45 @@ class Learner:
         self._router = Router(guard, address, options.limits.message_bytes)
         self._mirror = None if options.pub is None else Mirror(guard, options.pub)
         self.address, self.pub_address = self._router.address, self._mirror.address if self._mirror else None
-        # Loads or compiles the kernels before any pair has to wait for them.
-        Stream(Layout(Settings(raw=True), ["x"])).learn(np.ones((2, 2, 1)))
-
-        epoch = self._lease.epoch if self._lease else leases.next_epoch()
-        self._streams, self._checkpoints = Streams(options, epoch, self._how_to_reset), None
+        _load_kernels()
+        self._streams = Streams(options, self._lease.epoch if self._lease else leases.next_epoch(), self._is_ours)
+        self._checkpoints: Checkpoints | None = None
+        self._alarm_files: AlarmFiles | None = None
         if self._lease is not None:
-            files = store.Store(self._lease)
-            for served in files.load():
-                self._streams.restore(served)
-            self._checkpoints = stack.enter_context(contextlib.closing(Checkpoints(files, self._wake)))
-            log.info("keeping state in %s, which holds %d stream(s)", files.folder, len(self._streams.by_name))
+            self._streams.restore(store := Store(self._lease))
+            self._alarm_files = stack.enter_context(contextlib.closing(AlarmFiles(self._lease, self._wake)))
+            self._checkpoints = Checkpoints(store, self._alarm_files, self._wake)
+            stack.callback(self._checkpoints.close)
+            log.info("keeping state in %s, which holds %d stream(s)", store.folder, len(self._streams.by_name))
         else:
             log.info("no --state-dir: the learner keeps nothing when it stops")
-        for served in self._streams.load_seed(self._is_ours):
+        for served in self._streams.load_seed():
             if self._checkpoints:
                 self._checkpoints.changed(served)
-        self._broadcast = Broadcast(self._streams.by_name, options.publish_interval, self._mirror)
+        alarms, router = AlarmRegister(self._alarm_files), self._router
+        self._broadcast = Broadcast(self._streams.by_name, alarms, options.publish_interval, self._mirror)
         self._dispatcher = Dispatcher(
-            self._streams, self._broadcast, self._checkpoints, options.limits, self._is_ours, self._router.send
+            self._streams,
+            self._broadcast,
+            alarms,
+            self._checkpoints,
+            options.limits,
+            router.send,
+            router.sender_is_admin,
         )
 
     def _is_ours(self, stream: str) -> bool:
         return self._lease is None or shard_of(stream, self._lease.shards) == self._lease.shard
 
-    def _how_to_reset(self, stream: str) -> str:
-        if self._lease is None:
-            return "use another stream name, or restart the learner to reset the stream"
-        files = self._lease.folder / store.stem(stream)
-        return f"use another stream name, or to reset the stream stop the learner and delete {files}.*"
-
     def run(self, stop: threading.Event | None = None) -> None:
         """Serve until `stop` is set or `stop()` is called. Then learn what has come, save it, publish it and close."""
-        poller, intake = zmq.Poller(), self._dispatcher.intake
+        poller, scheduler = zmq.Poller(), self._dispatcher.scheduler
         for each in (self._router.socket, self._wake_reader.fileno(), *([self._mirror.socket] if self._mirror else [])):
             poller.register(each, zmq.POLLIN)
         with self._resources:
             drained = True
             while not (self._stopping or (stop is not None and stop.is_set())):
-                if drained and not intake.waiting:
+                if drained and not scheduler.waiting:
                     ready = zmq.zmq_poll(poller.sockets, self._sleep_ms())
                     if len(ready) > 1 or (ready and ready[0][0] is not self._router.socket):
                         self._attend(ready)
@@ -116,7 +182,7 @@ class Learner:
 
     def _sleep_ms(self) -> int:
         saving = self._checkpoints.next_due if self._checkpoints else math.inf
-        due = min(self._next_tick, saving, self._dispatcher.intake.next_acks, *self._broadcast.timers())
+        due = min(self._next_tick, saving, self._dispatcher.acks.next_due, *self._broadcast.timers())
         return max(0, math.ceil(1000 * (due - time.monotonic())))
 
     def _attend(self, ready: list[tuple[Any, int]]) -> None:
@@ -126,23 +192,26 @@ class Learner:
 
     def _turn(self) -> bool:
         """Receive, learn, publish, acknowledge. Returns whether the socket was emptied."""
-        dispatcher, intake = self._dispatcher, self._dispatcher.intake
-        dispatcher.now, drained = time.monotonic(), False
-        if intake.waiting_bytes < _MOST_WAITING:
+        dispatcher, scheduler, drained = self._dispatcher, self._dispatcher.scheduler, False
+        dispatcher.begin_turn(time.monotonic())
+        if not scheduler.waiting or scheduler.waiting_bytes < _MOST_WAITING:
             drained = self._router.drain(dispatcher.take, _DRAIN_FRAMES, _DRAIN_BYTES)
-        intake.work()
+        scheduler.work()
         now = time.monotonic()
-        self._check_lease(now)
-        self._broadcast.publish(now, keeping_up=drained and not intake.waiting)
-        self._broadcast.flush(now, dispatcher.send)
-        saved, durable = self._checkpoints.step(now) if self._checkpoints else ((), ())
-        self._check_lease(time.monotonic())
-        intake.acknowledge(now, durable)
-        dispatcher.answer_pings()
-        for served in saved:
-            intake.changed[served] = None
         if now >= self._next_tick:
-            self._keep_house(now)
+            self._keep_house(now, drained)
+        if self._alarm_files:
+            self._alarm_files.step(now)
+        self._check_lease(now)
+        self._broadcast.publish(now, keeping_up=drained and not scheduler.waiting)
+        self._broadcast.flush(now, dispatcher.send)
+        scheduler.stop_clocks()
+        tried, durable = self._checkpoints.step(now) if self._checkpoints else ((), ())
+        self._check_lease(time.monotonic())
+        dispatcher.acks.send(now, durable)
+        dispatcher.answer_pings()
+        for served in tried:
+            self._broadcast.status_changed(served)
         return drained
 
     def _check_lease(self, now: float) -> None:
@@ -150,37 +219,34 @@ class Learner:
             self._lease.check()
             self._lease_seen = now
 
-    def _keep_house(self, now: float) -> None:
+    def _keep_house(self, now: float, drained: bool) -> None:
         self._next_tick = now + _TICK
-        intake = self._dispatcher.intake
-        self._dispatcher.forget_silent()
+        self._dispatcher.forget_silent(now)
         self._broadcast.greet_mirror()
-        intake.release_silent(now)
-        self._broadcast.publish(now, keeping_up=not intake.waiting)
+        if drained:  # otherwise the rows that are awaited may be in the socket
+            self._dispatcher.scheduler.release_overdue(now)
+        self._dispatcher.watchdog.check(now)
         self._stopping |= self._lease is not None and self._lease.asked_to_stop
-        if intake.changed and now >= self._next_status:
-            self._next_status = now + max(_TICK, 0.001 * len(intake.changed))  # with thousands, less often
-            self._send_statuses()
-
-    def _send_statuses(self) -> None:
-        intake = self._dispatcher.intake
-        changed, intake.changed = intake.changed, {}
-        for served in changed:
-            for warning in served.review():
-                intake.notices.warn(f"{served.name!r}: {warning}")
-            self._broadcast.note("status", served.name)
+        if (stale := len(self._broadcast.stale_statuses)) and now >= self._next_status:
+            self._next_status = now + max(_TICK, 0.001 * stale)  # with thousands, less often
+            self._broadcast.publish_statuses()
 
     def _finish(self) -> None:
-        dispatcher, intake = self._dispatcher, self._dispatcher.intake
+        dispatcher = self._dispatcher
         self._turn()
-        while intake.waiting:
-            intake.work()
-        durable = self._checkpoints.finish() if self._checkpoints else []
+        while dispatcher.scheduler.waiting:
+            dispatcher.scheduler.work()
+        durable = []
+        if self._checkpoints and self._alarm_files:
+            durable = self._checkpoints.finish()
+            self._alarm_files.finish()
+        else:  # rows that are held back would be lost with the learner
+            for served in self._streams.by_name.values():
+                dispatcher.scheduler.finish(served)
         self._check_lease(math.inf)
-        self._send_statuses()
         self._broadcast.release()
         self._broadcast.flush(time.monotonic(), dispatcher.send)
-        intake.acknowledge(math.inf, durable)
+        dispatcher.acks.send(math.inf, durable)
         if self._checkpoints and self._checkpoints.trouble:
             raise OSError(
                 f"the last pairs are not saved, and their producers still hold them: {self._checkpoints.trouble}"
@@ -194,7 +260,7 @@ class Learner:
         self._wake()
 
     def _wake(self) -> None:
-        with contextlib.suppress(OSError):  # it is ringing already, or the learner has closed
+        with contextlib.suppress(OSError):  # a wake-up is pending already, or the learner has closed
             self._wake_writer.send(b"!")
 
     def _run_on_thread(self) -> None:
@@ -212,3 +278,15 @@ class Learner:
         self._thread.join()
         if self._failure is not None:
             raise self._failure
+
+    def __repr__(self) -> str:
+        folder = "" if self._lease is None else f", state_dir={str(self._lease.folder)!r}"
+        return f"Learner({self.address!r}{folder}, streams={len(self._streams.by_name)})"
+
+
+def _load_kernels() -> None:
+    """Load or compile the kernels before any row has to wait for them."""
+    Stream(Layout(Settings(raw=True), ["x"])).learn(np.ones((2, 2, 1)))
+    ingest = Ingest(Layout(Settings(), ["x"]))
+    ingest.feed(Block.of(np.ones((2, 1))))
+    ingest.flush()

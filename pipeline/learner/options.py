@@ -29,6 +29,7 @@ class Options:
     limits: Limits = field(default_factory=Limits)
     key: PathLike | None = None
     allow: Sequence[PathLike] = ()
+    admin: Sequence[PathLike] = ()
     insecure: bool = False
 
     def __post_init__(self) -> None:
@@ -36,9 +37,12 @@ class Options:
             positive(self.publish_interval, "the publish interval")
         for stream in ("", *self.stream_settings):
             Settings.from_map(self.overrides(stream))
-        if isinstance(self.allow, str | os.PathLike):
-            object.__setattr__(self, "allow", [self.allow])
-        if bool(self.key) != bool(self.allow):
+        for name in ("allow", "admin"):
+            if isinstance(getattr(self, name), str | os.PathLike):
+                object.__setattr__(self, name, [getattr(self, name)])
+        if self.admin and not self.key:
+            raise InputError("--admin needs --key: without keys, every client may change or remove a stream")
+        if bool(self.key) != bool(self.allow or self.admin):
             raise InputError("--key and --allow go together: a key alone would admit anyone who knows its public half")
         if self.stream is not None and self.start_from is None:
             raise InputError("--stream names the stream that starts from --from, which is not given")

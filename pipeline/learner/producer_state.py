@@ -1,118 +1,139 @@
-"""One producer, as its stream remembers it: how far it has come, and the samples that its next pair needs."""
+"""One producer, as its stream remembers it: how far it has come, and the rows that its next pair needs."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
-from koopstream.ingest.pairing import Pairing
-from koopstream.ingest.stamps import Stamps
-from koopstream.learning.arrays import LARGEST, Array, Mask, rows_in_range
+from koopstream.ingest.block import Block
+from koopstream.ingest.road import Batch, Ingest
+from koopstream.learning.arrays import LARGEST, Array, rows_in_range
 from koopstream.learning.stream import Stream
-from koopstream.wire import codec
-from koopstream.wire.codec import DOUBLE
-from koopstream.wire.inbox import Inbox, Run
+from koopstream.wire.codec import DOUBLE, Count, Name, Number
+from koopstream.wire.inbox import Inbox, Progress, Run
+
+_LEAST_PATIENCE = 0.5  # seconds of silence before held rows are judged without the rows after them
+_FEWEST_STAMPS = 4  # that are trusted for a dt when their producer falls silent
 
 
-class Batch(NamedTuple):
-    spans: Array
-    samples: Array | None  # the same as consecutive rows, if anybody wants those
-    starts: Mask | None
-    unusable: int = 0  # rows that were left out
+class ProducerFacts(Struct):
+    """A producer in a checkpoint."""
+
+    id: Name
+    named: bool
+    instance: str
+    position: Count
+    lost: Count
+    pairs: Count
+    ended: bool
+    tail: Count
+    held: Count
+    last_time: Number | None = None
+    error: str = ""
+    bookmark: tuple[Count, str] | None = None  # in hex
 
 
 class ProducerState:
-    def __init__(self, name: str, named: bool, stream: Stream) -> None:
+    def __init__(self, name: str, named: bool, stream: Stream, progress: Progress | None = None) -> None:
         self.name, self.named = name, named  # without a producer id it cannot come back, and may be forgotten
         self._channels = len(stream.layout.channels)
-        self.inbox = Inbox(self._channels)
-        self.pairing = Pairing(stream.layout.settings.delays, self._channels)
-        self.stamps: Stamps | None = None
+        self.inbox = Inbox(self._channels, progress)
+        self.ingest = Ingest(stream.layout, stream)
         self.pairs = 0
-        self.forwarded = 0  # tags the samples for subscribers, who find gaps by it
-        self.ended = self.end_is_durable = False
-        self.unacknowledged = 0  # bytes learned since its last ack
-        self.wanted = 0  # the producer is waiting for a checkpoint of so many rows
+        self._forwarded = 0
+        self._pace = 0.0  # a slowly decaying maximum of the seconds between its messages
+        self._served_at: float | None = None
 
-    def batches(self, run: Run, stream: Stream, with_samples: bool) -> Iterator[Batch]:
-        """What there is to learn from a run."""
-        if run.times is None and self.stamps is not None:
-            yield from self.released(stream)
-        if run.interrupted and run.times is None:
-            self.pairing.interrupt()
-        if run.kind == "end":
-            self.ended = True
-        elif run.data:
-            self.ended = False
-            values = np.frombuffer(run.data[0], DOUBLE)
-            if run.kind == "samples":
-                yield self._from_samples(values.reshape(run.rows, -1), run, stream)
-            else:
-                yield self._from_pairs(values.reshape(run.rows, 2, -1), with_samples)
+    def batches(self, run: Run, with_rows: bool, now: float) -> Iterator[tuple[Batch, int]]:
+        """What there is to learn from a run, each with the number of rows in it that had to be refused."""
+        if run.kind != "samples" and self.ingest.held:
+            self._served_at = now  # this wait is no part of the pace, as the producer may be waiting for a model
+            yield self.ingest.flush(), 0
+        if run.interrupted:
+            self.ingest.interrupt()
+        if not run.data:
+            return
+        if self._served_at is not None:
+            self._pace = max(0.95 * self._pace, now - self._served_at)
+        self._served_at = now
+        values = np.frombuffer(run.data[0], DOUBLE)
+        if run.kind == "samples":
+            yield self._from_samples(values.reshape(run.rows, -1), run)
+        else:
+            pairs = values.reshape(run.rows, 2, -1)
+            valid = pairs if _surely_valid(pairs) else pairs[rows_in_range(pairs)]
+            yield self.ingest.feed_pairs(valid, with_rows and len(valid) > 0), len(pairs) - len(valid)
 
-    def released(self, stream: Stream) -> Iterator[Batch]:
-        """The samples that were held for want of a dt."""
-        if self.stamps is not None and len(self.stamps.held):
-            yield self._paired(*self.stamps.release(stream))
-
-    def _from_pairs(self, pairs: Array, with_samples: bool) -> Batch:
-        valid = pairs if _surely_valid(pairs) else pairs[rows_in_range(pairs)]
-        if not len(valid):
-            return Batch(np.empty((0, 1, 1)), None, None, len(pairs))
-        samples, starts = self.pairing.unchain(valid) if with_samples else (None, None)
-        return Batch(self.pairing.from_pairs(valid), samples, starts, len(pairs) - len(valid))
-
-    def _from_samples(self, samples: Array, run: Run, stream: Stream) -> Batch:
+    def _from_samples(self, samples: Array, run: Run) -> tuple[Batch, int]:
         times = None if run.times is None else np.frombuffer(run.times[0], DOUBLE)
-        starts, broken = np.zeros(len(samples), dtype=bool), False
-        starts[0] = run.interrupted
+        stamped, refused = times is not None and not run.labels, 0
         if not _surely_valid(samples) or (times is not None and not _surely_valid(times)):
-            valid = rows_in_range(samples) if times is None else rows_in_range(samples, times)
-            starts[1:] = ~valid[:-1]
-            samples, starts, broken = samples[valid], starts[valid], not valid[-1]
-            times = None if times is None else times[valid]
-        unusable = run.rows - len(samples)
-        if times is not None:
-            self.stamps = self.stamps or Stamps(self._channels)
-            samples, starts = self.stamps.mark(stream, samples, starts, times)
-        batch = self._paired(samples, starts, unusable)
-        if broken:  # samples that are still held need no mark: the missing stamp leaves a gap
-            self.pairing.interrupt()
-        return batch
+            bad = ~rows_in_range(np.where(np.isnan(samples), 0.0, samples) if run.missing else samples)
+            if times is not None:
+                times = np.where(np.abs(times) <= LARGEST, times, np.nan)
+                bad |= np.isnan(times) & stamped
+            samples, refused = np.where(bad[:, None], np.nan, samples), int(bad.sum())
+        return self.ingest.feed(Block.of(samples, times=times), stamped), refused
 
-    def _paired(self, samples: Array, starts: Mask, unusable: int = 0) -> Batch:
-        if not len(self.pairing.tail):
-            starts[:1] = True
-        return Batch(self.pairing.from_samples(samples, starts), samples, starts, unusable)
+    def is_overdue(self, now: float) -> bool:
+        """Whether rows are held for later ones that do not seem to be coming."""
+        if not self.ingest.held or self.inbox.runs or 0 < self.ingest.held_for_dt < _FEWEST_STAMPS:
+            return False
+        self._served_at = self._served_at or now
+        return now - self._served_at > max(_LEAST_PATIENCE, 3 * self._pace)
 
-    def saved(self) -> tuple[dict[str, Any], Array, Array]:
-        """Its facts, its last samples and its held ones, as they are once the rows learned so far are in."""
-        inbox, stamps = self.inbox, self.stamps or Stamps(self._channels)
+    def count_pairs(self, change: int) -> None:
+        self.pairs = max(0, self.pairs + change)
+
+    def next_index(self) -> int:
+        """Numbers the batches for subscribers, who find gaps by it."""
+        self._forwarded += 1
+        return self._forwarded - 1
+
+    def move_to(self, stream: Stream, afresh: bool) -> None:
+        """Go on in the stream that replaces its own. No row may be held."""
+        counts, state = self.ingest.counts, self.ingest.state()
+        same = not afresh and _screens_alike(self.ingest, stream)
+        self.ingest = Ingest(stream.layout, stream)
+        if same:
+            self.ingest.restore(state)
+        elif not afresh:
+            self.ingest.counts.add(counts)
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Its facts and the state of its rows, as they are once the rows learned so far are in."""
+        progress, state = self.inbox.progress(), self.ingest.state()
+        last = state["stamps"]["last"] if state["stamps"] else []
         facts = {
             "id": self.name,
             "named": self.named,
-            "instance": inbox.instance,
-            "position": inbox.learned,
-            "lost": inbox.lost - sum(run.lost for run in inbox.runs),
+            "instance": progress.instance,
+            "position": progress.position,
+            "lost": progress.lost,
             "pairs": self.pairs,
-            "ended": self.ended,
-            "last_time": stamps.last,
-            "tail": len(self.pairing.tail),
-            "held": len(stamps.held),
+            "ended": progress.ended,
+            "last_time": float(last[0]) if len(last) and np.isfinite(last[0]) else None,
+            "tail": len(state["tail"]),
+            "held": self.ingest.held,
+            "error": progress.error,
+            "bookmark": progress.bookmark and (progress.bookmark[0], progress.bookmark[1].hex()),
         }
-        return facts, self.pairing.tail, stamps.held
+        return facts, state
 
     @classmethod
-    def restored(cls, facts: dict[str, Any], tail: Array, held: Array, stream: Stream) -> "ProducerState":
-        source = cls(codec.name(facts, "id"), codec.typed(facts, "named", bool), stream)
-        position, lost, source.pairs = (codec.count(facts, name) for name in ("position", "lost", "pairs"))
-        source.inbox = Inbox(source._channels, position, lost, codec.typed(facts, "instance", str))
-        source.pairing.tail, source.ended = tail, codec.typed(facts, "ended", bool)
-        last = codec.number(facts, "last_time")
-        if len(held) or last is not None:
-            source.stamps = Stamps(source._channels)
-            source.stamps.held, source.stamps.last = held, last
-        return source
+    def restored(cls, facts: ProducerFacts, stream: Stream) -> "ProducerState":
+        """The state of its rows is still to be restored."""
+        bookmark = None if facts.bookmark is None else (facts.bookmark[0], bytes.fromhex(facts.bookmark[1]))
+        progress = Progress(facts.position, facts.lost, facts.instance, facts.ended, facts.error, bookmark, facts.held)
+        producer = cls(facts.id, facts.named, stream, progress)
+        producer.pairs = facts.pairs
+        return producer
+
+
+def _screens_alike(ingest: Ingest, stream: Stream) -> bool:
+    old, new = ingest.layout.settings, stream.layout.settings
+    return all(getattr(old, name) == getattr(new, name) for name in ("delays", "raw", "keep_outliers", "angles"))
 
 
 def _surely_valid(values: Array) -> bool:

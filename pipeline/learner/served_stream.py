@@ -3,134 +3,265 @@
 import math
 import time
 from collections import deque
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
+from koopstream.ingest.road import Batch
 from koopstream.learning.archive import Record
 from koopstream.learning.lifting import shaped
 from koopstream.learning.stream import Stream
+from koopstream.state import state_in, with_state
 from koopstream.wire import codec
+from koopstream.wire.codec import Count, Number
+from koopstream.wire.events import LONGEST_NOTE, MOST_WARNINGS
+from koopstream.wire.inbox import Run
+from koopstream.wire.messages import Units
 from koopstream.wire.models import ModelWriter
-from pipeline.learner.producer_state import Batch, ProducerState
+from pipeline.learner.producer_state import ProducerFacts, ProducerState
 
 _LATENCIES = 500  # messages behind the percentiles
-_MOST_UNITS = 4096  # a status is sent often, so a wide field's goes without
-_COUNTS = ("refused", "dropped", "lost")
+_MOST_NAMES = 4096  # a status is sent often, so a wide field's goes without its names and units
+_COUNTS = ("refused", "dropped", "lost", "outliers")
+_INGEST = "ingest"  # the member of a checkpoint that holds the state of each producer's rows
+
+
+class _CheckpointFacts(Struct):
+    time: Number | None = None
+    units: Units | None = None
+    refused: Count = 0
+    dropped: Count = 0
+    lost: Count = 0
+    outliers: Count = 0
+    created: Count = 0
+    pinned: dict[str, Any] = {}
+    superseded: dict[str, Any] = {}
+    pauses: list[Number] = []
+    producers: list[ProducerFacts] = []
 
 
 class ServedStream:
     def __init__(self, name: str, stream: Stream, epoch: int) -> None:
-        self.name, self.stream, self.epoch = name, stream, epoch
+        self.name, self.created = name, epoch
         self.units: list[str] | None = None
-        self.sources: dict[str, ProducerState] = {}
-        self.last_to_leave: ProducerState | None = None
-        self.connected = self.counter = self.refused = self.dropped = self.lost = 0
+        self.producers: dict[str, ProducerState] = {}  # the last to have opened is last
+        self._last_to_leave: ProducerState | None = None
+        self.connected = self.counter = self.refused = self.dropped = self.lost = self.outliers = 0
         self.due: float | None = None
         self.learned_at = time.monotonic()
+        self.pauses: deque[float] = deque(maxlen=16)  # the latest waits for rows that took over a second
         self.saved_at: float | None = None  # seconds since 1970, as it outlives the process
+        self.trouble = ""  # why its checkpoints fail
+        self.pinned: dict[str, Any] = {}  # the settings from `streams set`, which override a producer's
+        self.superseded: dict[str, Any] = {}  # the learner's own settings that those have replaced
         self.warnings: list[str] = []
-        self.latencies: deque[float] = deque(maxlen=_LATENCIES)
-        self._writer = ModelWriter(name, epoch)
-        layout = stream.layout
-        # Rows for one turn: about ten milliseconds' worth, so that one stream cannot keep the others waiting.
-        self.turn = max(
-            8, 40_000_000 // (layout.features * (layout.features + layout.targets) + layout.span_bytes + 2000)
-        )
+        self._latencies: deque[float] = deque(maxlen=_LATENCIES)
+        self._use(stream, epoch)
 
-    def learn(self, source: ProducerState, batch: Batch) -> int:
-        """Returns how many rows or pairs were refused."""
-        refused = batch.unusable
-        if len(batch.spans):
-            before = self.stream.pairs
-            refused += self.stream.learn(batch.spans)
-            source.pairs = max(0, source.pairs + self.stream.pairs - before)
-            self.counter += 1
+    def _use(self, stream: Stream, epoch: int) -> None:
+        self.stream, self.epoch, self._writer, layout = stream, epoch, ModelWriter(self.name, epoch), stream.layout
+        # The rows of one turn take about ten milliseconds, so that one stream cannot keep the others waiting.
+        work = layout.features * (layout.features + layout.targets) + layout.span_bytes + 2000
+        self.turn = max(8, 40_000_000 // work)
+
+    def describe(self, dt: float | None, units: list[str] | None) -> None:
+        """Take what a producer's `open` adds."""
+        self.stream.dt, self.units = self.stream.dt or dt, units or self.units
+
+    def forget_units(self) -> None:
+        self.units = None
+
+    def mark_new(self) -> None:
+        """It is a new stream here, even if it came from a file."""
+        self.created, self.saved_at, self.pinned, self.superseded = self.epoch, None, {}, {}
+
+    def change(self, stream: Stream) -> None:
+        """Go on with other settings."""
+        self._use(stream, self.epoch)
+        self.counter += 1
+        for producer in self.producers.values():
+            producer.move_to(stream, afresh=False)
+
+    def reset(self, stream: Stream, epoch: int, staying: Iterable[ProducerState]) -> None:
+        """Start again with an empty stream. The other producers are forgotten, so that their rows count as new."""
+        self._use(stream, epoch)
+        self.created, self.due, self.warnings, self._last_to_leave = epoch, None, [], None
+        self.refused = self.dropped = self.lost = self.outliers = 0
+        self.producers = {producer.name: producer for producer in staying}
+        for producer in self.producers.values():
+            producer.move_to(stream, afresh=True)
+
+    def pin(self, settings: Mapping[str, Any], superseded: Mapping[str, Any]) -> None:
+        self.pinned, self.superseded = dict(settings), dict(superseded)
+
+    def producer(self, name: str, named: bool) -> ProducerState:
+        """The record of a producer, made if it is new, and from now on the newest."""
+        known = self.producers.pop(name, None)
+        self.producers[name] = known or ProducerState(name, named, self.stream)
+        return self.producers[name]
+
+    def forget(self, producer: ProducerState) -> None:
+        self.producers.pop(producer.name, None)
+
+    def leave(self, producer: ProducerState) -> ProducerState | None:
+        """A producer without an id has ended for good. Returns the one that did so before it."""
+        before, self._last_to_leave = self._last_to_leave, producer
+        return None if before is producer else before
+
+    def count_session(self, change: int) -> None:
+        self.connected += change
+
+    def count_refused(self, count: int) -> None:
+        self.refused += count
+
+    def note_run(self, run: Run, now: float) -> None:
+        self.dropped += run.dropped
+        self.lost += run.lost
+        if run.dues:
+            self.due = run.dues[-1]
+        if run.data:
+            if now - self.learned_at > 1.0:
+                self.pauses.append(now - self.learned_at)
+            self.learned_at = now
+
+    def note_latencies(self, dues: list[float], now: float) -> None:
+        self._latencies.extend([now - due for due in dues[-_LATENCIES:]])
+
+    def note_checkpoint(self, trouble: str) -> None:
+        """A checkpoint has been written or, with `trouble`, has failed."""
+        self.trouble, self.saved_at = trouble, self.saved_at if trouble else time.time()
+
+    def learn(self, producer: ProducerState, batch: Batch) -> int:
+        """Returns how many pairs were refused."""
+        if len(batch.set_aside):
+            self.outliers += len(np.unique(batch.set_aside[:, 0]))
+        if not len(batch.spans):
+            return 0
+        before = self.stream.pairs
+        refused = self.stream.learn(batch.spans)
+        producer.count_pairs(self.stream.pairs - before)
+        self.counter += 1
         return refused
 
     def model_frame(self) -> bytes | None:
         return self._writer.write(self.stream, self.counter, self.due) if self.stream.pairs else None
 
-    def samples_frame(self, source: ProducerState, batch: Batch) -> bytes:
-        assert batch.samples is not None and batch.starts is not None
+    def samples_frame(self, producer: ProducerState, batch: Batch, index: int, with_missing: bool) -> bytes | None:
+        """Unless `with_missing`, rows with a missing value are left out, and a gap is marked in their place."""
+        rows, fields = batch.rows, dict[str, Any](next=index + 1)
+        if with_missing:
+            fields |= {"created": self.created, "set_aside": batch.set_aside if len(batch.set_aside) else None}
+        elif not len(rows := batch.complete_rows()):
+            return None
+        if not np.isnan(rows.times).all():
+            fields["times"] = rows.times
         return codec.encode(
             "samples",
             stream=self.name,
-            producer=source.name,
+            producer=producer.name,
             epoch=self.epoch,
-            index=source.forwarded - 1,
-            next=source.forwarded,
+            index=index,
             pairs=self.stream.pairs,
             due=self.due,
-            values=batch.samples,
-            starts=np.flatnonzero(batch.starts).tolist(),
+            values=rows.values,
+            starts=np.flatnonzero(rows.starts).tolist(),
+            **fields,
         )
 
-    def status_frame(self) -> bytes:
-        stream, layout, ordered = self.stream, self.stream.layout, sorted(self.latencies)
-        ranks = {"p50": 0.5, "p99": 0.99, "max": 1.0} if ordered else {}
-        return codec.encode(
-            "status",
-            stream=self.name,
-            epoch=self.epoch,
-            pairs=stream.pairs,
-            **{name: getattr(self, name) for name in _COUNTS},
-            producers=self.connected,
-            ended=bool(self.sources) and all(source.ended for source in self._current_sources()),
-            channels=len(layout.channels),
-            units=self.units if len(layout.channels) <= _MOST_UNITS else None,
-            dt=stream.dt,
-            features=layout.features,
-            warmup=layout.warmup,
-            provisional=stream.lifting is None,
-            idle=time.monotonic() - self.learned_at,
-            checkpoint_age=None if self.saved_at is None else max(0.0, time.time() - self.saved_at),
-            latency_ms={key: 1000 * ordered[math.ceil(at * len(ordered)) - 1] for key, at in ranks.items()} or None,
-            warnings=self.warnings,
-        )
+    @property
+    def ended(self) -> bool:
+        return bool(self.producers) and all(producer.inbox.ended for producer in self._current_producers())
 
-    def _current_sources(self) -> list[ProducerState]:
+    @property
+    def failed(self) -> str:
+        """The error in which a current producer has ended."""
+        return next((each.inbox.error for each in self._current_producers() if each.inbox.error), "")
+
+    def _current_producers(self) -> list[ProducerState]:
         """The last to have opened, as many as are connected and at least one: one that died long ago says nothing."""
-        newest = reversed(self.sources.values())
-        return [source for source, _ in zip(newest, range(max(1, self.connected)), strict=False)]
+        newest = reversed(self.producers.values())
+        return [producer for producer, _ in zip(newest, range(max(1, self.connected)), strict=False)]
+
+    def status(self) -> dict[str, Any]:
+        stream, layout, ordered = self.stream, self.stream.layout, sorted(self._latencies)
+        ranks = {"p50": 0.5, "p99": 0.99, "max": 1.0} if ordered else {}
+        latency = {key: 1000 * max(0.0, ordered[math.ceil(at * len(ordered)) - 1]) for key, at in ranks.items()}
+        narrow = len(layout.channels) <= _MOST_NAMES
+        return {
+            "stream": self.name,
+            "epoch": self.epoch,
+            "pairs": stream.pairs,
+            **{name: getattr(self, name) for name in _COUNTS},
+            "producers": self.connected,
+            "ended": self.ended,
+            "channels": len(layout.channels),
+            "units": self.units if narrow else None,
+            "dt": stream.dt,
+            "features": layout.features,
+            "warmup": layout.warmup,
+            "provisional": stream.lifting is None,
+            "idle": time.monotonic() - self.learned_at,
+            "checkpoint_age": None if self.saved_at is None else max(0.0, time.time() - self.saved_at),
+            "latency_ms": latency or None,
+            "warnings": [text[:LONGEST_NOTE] for text in self.warnings[:MOST_WARNINGS]],
+            "created": self.created,
+            "trouble": self.trouble[:LONGEST_NOTE],
+            "failed": self.failed,
+            **({"names": layout.channels, "inputs": layout.inputs} if narrow and not stream.pairs else {}),
+        }
 
     def review(self) -> list[str]:
         """Bring `warnings` up to date, and return the new ones."""
         found = self.stream.warnings()
-        for source in self._current_sources():
-            found += source.stamps.warnings(self.stream.dt) if source.stamps else []
+        for producer in self._current_producers():
+            found += producer.ingest.warnings()
         new, self.warnings = [text for text in found if text not in self.warnings], list(dict.fromkeys(found))
         return new
 
+    def model_record(self) -> Record:
+        """A copy of the stream without its producers."""
+        record = self.stream.record()
+        record.facts["stream"] = self.name
+        return record
+
     def record(self) -> Record:
         """A copy of all that the stream needs to go on."""
-        record, saved = self.stream.record(), [source.saved() for source in self.sources.values()]
-        record.facts["stream"] = self.name
+        record, saved = self.model_record(), [producer.saved() for producer in self.producers.values()]
         record.facts["checkpoint"] = {
             "time": time.time(),
-            "units": self.units,
-            **{name: getattr(self, name) for name in _COUNTS},
-            "producers": [facts for facts, _, _ in saved],
+            **{name: getattr(self, name) for name in ("units", *_COUNTS, "created", "pinned", "superseded")},
+            "pauses": list(self.pauses),
+            "producers": [facts for facts, _ in saved],
         }
-        for at, name in ((1, "tails"), (2, "held")):
-            if any(len(parts[at]) for parts in saved):
-                record.arrays[name] = np.concatenate([parts[at] for parts in saved])
-        return record
+        return with_state(record, _INGEST, {"producers": [state for _, state in saved]})
 
     @classmethod
     def from_record(cls, name: str, record: Record, epoch: int) -> "ServedStream":
         """From a checkpoint, or from any saved model."""
-        served = cls(name, Stream.from_record(record), epoch)
-        facts: dict[str, Any] = codec.typed(record.facts, "checkpoint", dict, {})
-        served.units, served.saved_at = codec.names(facts, "units", least=0) or None, codec.number(facts, "time")
-        served.refused, served.dropped, served.lost = (codec.count(facts, name, 0) for name in _COUNTS)
-        channels = len(served.stream.layout.channels)
-        tails, held = (
-            shaped(record.arrays, name, (None, width)) if name in record.arrays else np.empty((0, width))
-            for name, width in (("tails", channels), ("held", channels + 2))
-        )
-        for each in codec.typed(facts, "producers", list, []):
-            rows, waiting = codec.count(each, "tail"), codec.count(each, "held")
-            source = ProducerState.restored(each, tails[:rows].copy(), held[:waiting].copy(), served.stream)
-            served.sources[source.name], tails, held = source, tails[rows:], held[waiting:]
+        facts = codec.checked(_CheckpointFacts, record.facts.get("checkpoint") or {}, "checkpoint")
+        served = cls(name, Stream.from_record(record), max(epoch, facts.created + 1))
+        served.units, served.saved_at, served.created = facts.units or None, facts.time, facts.created
+        served.refused, served.dropped, served.lost, served.outliers = (getattr(facts, name) for name in _COUNTS)
+        served.pin(facts.pinned, facts.superseded)
+        served.pauses.extend(facts.pauses)
+        producers = [ProducerState.restored(each, served.stream) for each in facts.producers]
+        if producers and _INGEST in record.arrays:
+            for producer, state in zip(producers, state_in(record, _INGEST)["producers"], strict=True):
+                producer.ingest.restore(state)
+        elif producers:
+            _restore_format_1(record, facts.producers, producers, len(served.stream.layout.channels))
+        served.producers = {producer.name: producer for producer in producers}
         return served
+
+
+def _restore_format_1(record: Record, facts: list[ProducerFacts], producers: list[ProducerState], width: int) -> None:
+    """That format has two arrays, each with the rows of all producers one after another."""
+    tails, held = (
+        shaped(record.arrays, name, (None, columns)) if name in record.arrays else np.empty((0, columns))
+        for name, columns in (("tails", width), ("held", width + 2))
+    )
+    for each, producer in zip(facts, producers, strict=True):
+        producer.ingest.restore_format_1(tails[: each.tail], held[: each.held], each.last_time)
+        tails, held = tails[each.tail :], held[each.held :]

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import logging
 import socket as system
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from koopstream.clients import addresses, keys
 from koopstream.clients.link import Context
 from koopstream.clients.rate_limited_log import RateLimitedLog
 from koopstream.errors import InputError
-from pipeline.learner.options import Options
+from pipeline.learner.gate import Gate
+from pipeline.learner.options import Options, PathLike
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,9 @@ class Guard:
     def __init__(self, options: Options, context: Context | None) -> None:
         self._insecure, self._notices = options.insecure, RateLimitedLog(log)
         self._pair = keys.key_pair(options.key) if options.key else None
-        self._allowed = {keys.public_key(file) for path in options.allow for file in _key_files(Path(path))}
+        self._admins = _public_keys(options.admin)
+        self._allowed = _public_keys(options.allow) | self._admins
+        self._gates: list[Gate] = []
         self._own_context = context is None
         self._context: Context = context or zmq.Context()
         self._sockets: list[Socket] = []
@@ -41,6 +44,13 @@ class Guard:
             self._authenticator = ThreadAuthenticator(self._context)
             self._authenticator.configure_curve_callback(_DOMAIN, self)
             self._authenticator.start()
+
+    @property
+    def has_keys(self) -> bool:
+        return self._pair is not None
+
+    def is_admin(self, key: str) -> bool:
+        return key.encode() in self._admins
 
     def callback(self, _domain: str, key: bytes) -> bool:
         if key not in self._allowed:
@@ -56,7 +66,12 @@ class Guard:
             )
         socket = self._context.socket(kind)
         self._sockets.append(socket)
-        for name, value in {"linger": _LINGER, "ipv6": "[" in address, "tcp_keepalive": 1, **settings}.items():
+        for name, value in {
+            "linger": _LINGER,
+            "ipv6": addresses.needs_ipv6(address),
+            "tcp_keepalive": 1,
+            **settings,
+        }.items():
             setattr(socket, name, value)
         if self._pair:
             socket.curve_secretkey, socket.curve_server, socket.zap_domain = self._pair[1], True, _DOMAIN.encode()
@@ -70,9 +85,14 @@ class Guard:
             busy = error.errno == errno.EADDRINUSE
             reason = "it is in use; is another learner running?" if busy else error.strerror
             raise InputError(f"cannot listen on {address}: {reason}") from None
-        return socket, socket.get_string(zmq.LAST_ENDPOINT)
+        address = socket.get_string(zmq.LAST_ENDPOINT)
+        if not address.startswith("inproc"):
+            self._gates.append(Gate(socket, address))
+        return socket, address
 
     def close(self) -> None:
+        for gate in self._gates:
+            gate.close()
         for socket in self._sockets:
             if (address := socket.get_string(zmq.LAST_ENDPOINT)).startswith("inproc"):
                 socket.unbind(address)  # closing frees it only later, when the next learner may have tried to bind
@@ -81,6 +101,10 @@ class Guard:
             self._authenticator.stop()
         if self._own_context:
             self._context.term()
+
+
+def _public_keys(paths: Iterable[PathLike]) -> set[bytes]:
+    return {keys.public_key(file) for path in paths for file in _key_files(Path(path))}
 
 
 def _key_files(path: Path) -> list[Path]:
@@ -109,18 +133,32 @@ class Router:
         self.socket, self.address = guard.bind(
             zmq.ROUTER, address, maxmsgsize=2 * message_bytes, rcvhwm=256, sndhwm=32_768, router_mandatory=True
         )
+        self._guard, self._checks_keys = guard, guard.has_keys and not self.address.startswith("inproc")
+        self._last: zmq.Frame | None = None
+
+    def _receive_with_key(self) -> bytes:
+        self._last = self.socket.recv(copy=False)
+        return self._last.bytes
+
+    def sender_is_admin(self) -> bool:
+        """Whether the frame in hand may change a stream. A routing id can be chosen freely, so its own key decides."""
+        if not self._checks_keys:
+            return True
+        return self._last is not None and self._guard.is_admin(str(self._last.get("User-Id")))
 
     def drain(self, take: Callable[[bytes, bytes | None], None], frames: int, size: int) -> bool:
         """Hand on what has come, within these bounds: None for a message of several frames. True if that was all."""
         receive, get = self.socket.recv, self.socket.get
+        receive_frame = self._receive_with_key if self._checks_keys else receive
         for _ in range(frames):
             try:
                 peer = receive(_NOBLOCK)
             except zmq.Again:
                 return True
-            frame = receive()
+            frame = receive_frame()
             if get(_RCVMORE):
-                self.socket.recv_multipart()
+                while get(_RCVMORE):
+                    receive(copy=False)
                 take(peer, None)
             else:
                 take(peer, frame)

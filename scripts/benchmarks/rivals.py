@@ -16,6 +16,7 @@ from koopstream.learning.layout import Layout
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import Stream
 from koopstream.wire import codec
+from koopstream.wire.messages import Subscribe
 from koopstream.wire.models import ModelWriter
 from koopstream.wire.subscription import Subscription
 from pipeline.learner.dispatcher import pong
@@ -55,7 +56,7 @@ class Floor:
     def learn(self, data: bytes, rows: int) -> None:
         """Take the pairs of one message."""
 
-    def frame(self, _key: object) -> bytes:
+    def frame(self, *_: object) -> bytes:
         self.model |= {"counter": self._rows, "pairs": self._rows, "due": self._due}
         return bytes(msgpack.packb(self.model))
 
@@ -72,7 +73,7 @@ class Floor:
         elif kind == "credit":
             self._subscriptions[peer].grant(message["bytes"])
         elif kind == "subscribe":
-            self._subscriptions[peer] = Subscription(frozenset(["model"]), frozenset(), message["credit"])
+            self._subscriptions[peer] = Subscription(Subscribe(["model"], credit=message["credit"]))
         elif kind == "open":
             if not self.model:
                 self.prepare(Settings.from_map(message["settings"]), len(message["channels"]))
@@ -91,7 +92,7 @@ class Floor:
             if published < self._rows and (drained or now >= next_model):
                 published, next_model = self._rows, now + interval
                 for subscription in self._subscriptions.values():
-                    subscription.changed["model", "bench", ""] = None
+                    subscription.note(("model", "bench", ""))
             for peer, subscription in self._subscriptions.items():
                 for frame in subscription.frames(now, self.frame):
                     self._router.send(peer, frame)
@@ -126,6 +127,6 @@ class Odmd(Floor):
         for x, y in self._lift(np.frombuffer(data).reshape(rows, 2, -1)):
             self._peer.update(x, y)
 
-    def frame(self, _key: object) -> bytes:
+    def frame(self, *_: object) -> bytes:
         self.model["K"]["data"] = self._peer.A.tobytes()
-        return super().frame(_key)
+        return super().frame()

@@ -19,7 +19,7 @@ from koopstream.wire import codec, events
 
 
 def over_the_wire(body):
-    return events.EventReader().read(codec.decode(codec.encode("report", stream="pump", body=body))).body
+    return codec.decode(codec.encode("report", stream="pump", body=body))["body"]
 
 
 def test_a_report_survives_the_wire():

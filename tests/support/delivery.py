@@ -19,6 +19,7 @@ from koopstream import Subscriber
 from koopstream.clients.feed import Feed
 from koopstream.wire.events import Status
 from pipeline import Limits
+from pipeline.learner.alarms.register import AlarmRegister
 from pipeline.learner.broadcast import Broadcast
 from pipeline.learner.dispatcher import Dispatcher
 from pipeline.learner.options import Options
@@ -72,9 +73,9 @@ class Bench:
 
     def __init__(self, mirror=None, **options):
         options = Options(**options)
-        self.streams = Streams(options, 1, lambda _: "reset it")
-        self.broadcast = Broadcast(self.streams.by_name, options.publish_interval, mirror)
-        self.dispatcher = Dispatcher(self.streams, self.broadcast, None, options.limits, lambda _: True, self._send)
+        self.streams, self.alarms = Streams(options, 1), AlarmRegister()
+        self.broadcast = Broadcast(self.streams.by_name, self.alarms, options.publish_interval, mirror)
+        self.dispatcher = Dispatcher(self.streams, self.broadcast, self.alarms, None, options.limits, self._send)
         self._answers = []
 
     def _send(self, peer, frame):
@@ -85,11 +86,11 @@ class Bench:
         """All that is sent in answer, to any peer."""
         for each in frames:
             self.dispatcher.take(peer, each)
-        while self.dispatcher.intake.waiting:
-            self.dispatcher.intake.work()
+        while self.dispatcher.scheduler.waiting:
+            self.dispatcher.scheduler.work()
         self.broadcast.publish(time.monotonic(), keeping_up=True)
         self.broadcast.flush(time.monotonic(), self.dispatcher.send)
-        self.dispatcher.intake.acknowledge(math.inf)
+        self.dispatcher.acks.send(math.inf)
         self.dispatcher.answer_pings()
         answers, self._answers = self._answers, []
         return answers

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from koopstream.errors import InputError
+from pipeline.learner.state.files import make_folder
 
 TRUSTED_FOR = 0.05  # seconds after seeing its lease that a learner may still acknowledge
 
@@ -31,7 +32,7 @@ class Claim:
 
     def __init__(self, folder: Path) -> None:
         leases = folder.absolute() / "leases"
-        leases.mkdir(parents=True, exist_ok=True)
+        make_folder(leases)
         self._lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
             try:

@@ -65,7 +65,7 @@ class Mock:
 def test_bad_messages_are_passed_over_with_a_warning(site, caplog):
     mock, model = Mock(site), model_message()
     peer, _ = until(mock.next_message)
-    bad = [b"\xc1", frame("up"), frame("pong"), frame("news"), msgpack.packb(model | {"stream": "other", "K": None})]
+    bad = [b"\xc1", frame("up"), frame("pong"), frame("news"), msgpack.packb(model | {"stream": "other", "K": 5})]
     for content in (*bad, msgpack.packb(model)):
         mock.socket.send_multipart([peer, content])
     assert_learned(next(mock.models), ROWS)

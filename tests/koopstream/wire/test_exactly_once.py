@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from koopstream.errors import Rewind
-from koopstream.wire import codec, inbox, outbox
-from koopstream.wire.inbox import Inbox, OutOfStep
+from koopstream.wire import codec, inbox, messages, outbox
+from koopstream.wire.events import TO_CLIENT
+from koopstream.wire.inbox import Inbox, OutOfStep, Progress
 from koopstream.wire.outbox import OVERHEAD, WINDOW, Hold, Outbox
 
 OPENING = {"stream": "pump", "instance": "first", "replay": False}
@@ -26,7 +27,7 @@ class World:
         self.chance, self.replay = random.Random(seed), replay
         self.up, self.down = [], []  # frames on their way
         self.sessions, self.instances = itertools.count(1), itertools.count()
-        self.checkpoints, self.epoch = [((), 0, 0, "")], 0
+        self.checkpoints, self.epoch = [((), Progress())], 0
         self.total = self.rewinds = 0
         self.restart_learner()
         self.restart_producer()
@@ -40,9 +41,8 @@ class World:
 
     def restart_learner(self, back=0):
         del self.checkpoints[max(1, len(self.checkpoints) - back) :]
-        rows, position, lost, instance = self.checkpoints[-1]
-        self.rows, self.inbox, self.session = list(rows), Inbox(1, position, lost, instance), None
-        self.ended = self.end_is_durable = False
+        rows, progress = self.checkpoints[-1]
+        self.rows, self.inbox, self.session = list(rows), Inbox(1, progress), None
         self.epoch += 1
 
     def produce(self):
@@ -58,22 +58,21 @@ class World:
 
     def answer(self, kind, session, **fields):
         marks = {"learned": self.inbox.learned, "durable": self.inbox.durable, "pairs": 0}
-        ended = self.inbox.ending and self.end_is_durable
-        self.down.append(codec.encode(kind, session=session, ended=ended, **marks, **fields))
+        self.down.append(codec.encode(kind, session=session, ended=self.inbox.finished, **marks, **fields))
 
     def learner_takes(self, frame):
         message, inbox = codec.decode(frame), self.inbox
         kind, session = message["type"], message["session"]
         if kind == "open":
             if inbox.open(message["instance"], session, message["first"], message["replay"]):
-                self.session, self.ended, self.end_is_durable = session, False, False
+                self.session = session
                 self.answer("opened", session, position=inbox.position, lost=inbox.lost, epoch=self.epoch, keeps=True)
             return
         try:
             if session != self.session:
                 raise OutOfStep
             if kind == "samples":
-                inbox.accept(message, merge=self.chance.random() < 0.8)
+                inbox.accept(messages.read(message, messages.TO_LEARNER), merge=self.chance.random() < 0.8)
             else:
                 (inbox.end if kind == "end" else inbox.reach)(message["seq"])
                 self.answer("ack", session)
@@ -82,8 +81,8 @@ class World:
             self.answer("reopen", session)
 
     def producer_takes(self, frame):
-        message = codec.decode(frame)
-        if message["session"] == self.outbox.session:
+        message = messages.read(codec.decode(frame), TO_CLIENT)
+        if message.session == self.outbox.session:
             self.outbox.receive(message)
         if isinstance(self.outbox.failure, Rewind) and self.replay:
             self.rewinds += 1
@@ -94,14 +93,11 @@ class World:
         if self.inbox.runs:
             run = self.inbox.take(self.chance.randint(1, 8))
             self.rows += np.frombuffer(b"".join(run.data)).tolist()
-            self.ended = run.kind == "end"
             self.answer("ack", self.session or 0)
 
     def checkpoint(self):
-        inbox = self.inbox
-        lost = inbox.lost - sum(run.lost for run in inbox.runs)
-        self.checkpoints.append((tuple(self.rows), inbox.learned, lost, inbox.instance))
-        inbox.durable, self.end_is_durable = inbox.learned, self.ended
+        self.checkpoints.append((tuple(self.rows), progress := self.inbox.progress()))
+        self.inbox.saved(progress)
         self.answer("ack", self.session or 0)
 
     def carry(self, frames, take):
@@ -214,8 +210,8 @@ def test_rows_are_held_until_they_are_durable_not_just_learned():
 
 
 def test_a_producer_that_ignores_the_window_is_stopped(window):
-    box, message = Inbox(1), {"type": "samples", "rows": 32, "data": numbered(0, 32)}
+    box = Inbox(1)
     with pytest.raises(OutOfStep):
         for index in range(10**6):
-            box.accept(message | {"seq": 32 * index})
+            box.accept(messages.Rows("samples", 1, 32 * index, 32, numbered(0, 32)))
     assert box.waiting <= 8 * window + OVERHEAD + 256

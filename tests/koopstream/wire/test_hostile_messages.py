@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from support.delivery import Bench, assert_learned, frame, limited, noise, samples_frame
 
 from koopstream import Model
-from koopstream.wire import codec
+from koopstream.wire import codec, messages
 from koopstream.wire.codec import BadMessage
-from koopstream.wire.events import EventReader
+from koopstream.wire.events import TO_CLIENT, EventReader
 from koopstream.wire.subscription import TOPICS
 
 ROWS = noise(12)
@@ -34,16 +34,20 @@ TO_LEARNER = [
     {"v": 1, "type": kind, **fields}
     for kind, fields in {
         "open": OPEN,
-        "samples": DATA | {"times": np.linspace(0, 1.1, 12).tobytes()},
+        "samples": DATA | {"times": np.linspace(0, 1.1, 12).tobytes(), "missing": True, "bookmark": b"x"},
         "pairs": DATA | {"rows": 6},
         "sync": {"session": 2, "seq": 0, "hurry": True},
         "end": {"session": 2, "seq": 0},
         "ping": {"number": 1},
         "bye": {"session": 2},
-        "subscribe": {"topics": list(TOPICS), "streams": ["other"], "credit": 10**6, "interval": 0.0},
+        "subscribe": {"topics": list(TOPICS), "streams": ["other"], "credit": 10**6, "interval": 0.0}
+        | {"missing": True, "partition": [0, 1], "reader": "monitor"},
         "credit": {"bytes": 10},
         "report": {"stream": "other", "body": {"values": ARRAY}},
-        "alarm": {"stream": "other", "id": "one", "body": {"values": ARRAY}},
+        "alarm": {"stream": "other", "id": "one", "body": {"kind": "change", "state": "active", "raised": 1.0}},
+        "excerpt": {"stream": "other", "id": "one", "body": {"values": ARRAY}},
+        "get_excerpt": {"stream": "other", "id": "one"},
+        "announced": {"stream": "other", "id": "one", "state": "active"},
     }.items()
 ]
 
@@ -63,9 +67,14 @@ def variants(message):
 def published():
     """One sound message of each topic."""
     bench = Bench()
-    bench.ask(frame("subscribe", topics=TOPICS), frame("open", **OPEN | {"settings": {"dictionary": "rbf:3"}}))
+    bench.ask(
+        frame("subscribe", topics=TOPICS, missing=True), frame("open", **OPEN | {"settings": {"dictionary": "rbf:3"}})
+    )
     bench.broadcast.note("status", "other")
-    found = {each["type"]: each for each in bench.ask(*map(msgpack.packb, (TO_LEARNER[1], *TO_LEARNER[-2:])))}
+    found = {
+        each["type"]: each
+        for each in bench.ask(*map(msgpack.packb, (TO_LEARNER[1], TO_LEARNER[4] | {"seq": 12}, *TO_LEARNER[9:11])))
+    }
     return {topic: found[topic] for topic in TOPICS}
 
 
@@ -88,7 +97,7 @@ def check_learner_survives(frames):
     bench.send(ROWS[6:], 6)
     assert_learned(bench.model(), ROWS)
     for live in bench.streams.by_name.values():
-        live.review(), live.status_frame(), live.record()
+        live.review(), codec.pack(live.status()), live.record()
 
 
 @settings(max_examples=300)
@@ -105,10 +114,13 @@ def test_no_value_of_any_field_harms_the_learner(message):
         check_learner_survives([msgpack.packb(variant)])
 
 
+def read(fields):
+    return EventReader().read(messages.read(fields, TO_CLIENT))
+
+
 def check_reader_survives(content):
     try:
-        message = codec.decode(content)
-        event = EventReader().read(message) if message["type"] in TOPICS else None
+        event = read(codec.decode(content))
     except BadMessage:
         return
     if isinstance(event, Model):
@@ -119,7 +131,7 @@ def check_reader_survives(content):
 
 @pytest.mark.parametrize("topic", TOPICS)
 def test_no_value_of_any_field_harms_a_consumer(topic):
-    assert EventReader().read(published()[topic]).stream == "other"
+    assert read(published()[topic]).stream == "other"
     for variant in variants(published()[topic]):
         check_reader_survives(msgpack.packb(variant))
 
@@ -143,7 +155,7 @@ def test_a_frame_of_millions_of_tiny_items_is_not_unpacked():
 def test_an_array_travels_as_little_endian_doubles_row_by_row(array):
     content = codec.encode("report", values=array)
     assert msgpack.unpackb(content)["values"]["data"] == np.array(array.tolist(), "<f8").tobytes()
-    arrived = codec.array(codec.decode(content)["values"], "values")
+    arrived = codec.array(codec.decode(content)["values"])
     assert arrived.tolist() == array.tolist() and arrived.flags.aligned
 
 

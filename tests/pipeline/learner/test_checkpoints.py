@@ -12,7 +12,7 @@ from support.delivery import RAW, assert_learned, noise, until
 from support.oracle import relative_error
 from support.paths import ROOT
 
-from koopstream import Model, Refused, Rewind, Settings
+from koopstream import Model, Rewind
 from koopstream.learning import archive
 from pipeline import Learner
 from pipeline.learner.state.leases import Fenced
@@ -175,21 +175,6 @@ def test_a_learner_whose_folder_is_taken_away_acknowledges_no_more(site, tmp_pat
         shutil.rmtree(tmp_path / "state")
         with pytest.raises(TimeoutError):
             site.publish(ROWS, timeout=0.3)
-
-
-def test_contradicting_settings_are_refused_with_a_remedy_that_works(site, tmp_path):
-    with site.learner(state_dir=tmp_path):
-        site.publish(ROWS)
-    with site.learner(state_dir=tmp_path), pytest.raises(Refused, match=r"delays 1, not 2.*delete"):
-        site.publish(ROWS, settings={"delays": 2})
-    with pytest.raises(ValueError, match="delays 1, not 2") as refusal:
-        site.learner(state_dir=tmp_path, settings={"delays": 2})
-    pattern = Path(str(refusal.value).rpartition("delete ")[2])
-    for path in pattern.parent.glob(pattern.name):
-        path.unlink()
-    with site.learner(state_dir=tmp_path, settings=Settings(delays=2, raw=True)):
-        site.publish(ROWS)
-        assert_learned(site.model(), ROWS, delays=2)
 
 
 def test_any_name_stays_a_file_of_its_own_inside_the_folder(site, tmp_path):

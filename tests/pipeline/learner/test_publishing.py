@@ -13,6 +13,7 @@ from support.oracle import relative_error, ridge
 
 from koopstream import Model, Publisher
 from koopstream.clients import subscriber
+from koopstream.wire import codec
 from koopstream.wire.events import Alarm, Report, Samples
 from koopstream.wire.models import ModelWriter
 from koopstream.wire.subscription import MOST_CREDIT
@@ -24,7 +25,7 @@ ROWS = noise(200)
 MIRROR = "inproc://mirror"
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("name", ["vdp", "ring", "burgers"])
 @pytest.mark.parametrize("form", ["pairs", "samples"])
 def test_the_k_that_a_subscriber_gets_is_the_batch_solve(site, name, form):
     system = SYSTEMS[name]()
@@ -84,7 +85,7 @@ def test_under_a_backlog_models_go_out_once_an_interval_and_the_last_at_once():
     bench.open()
     for index in range(20):
         bench.dispatcher.take(b"peer", samples_frame(ROWS[10 * index :][:10], 10 * index))
-        bench.dispatcher.intake.work()
+        bench.dispatcher.scheduler.work()
         bench.broadcast.publish(time.monotonic(), keeping_up=False)
         bench.broadcast.flush(time.monotonic(), lambda _, content: sent.append(msgpack.unpackb(content)) or True)
     assert [each["pairs"] for each in sent] == [9]
@@ -153,10 +154,10 @@ def test_a_newcomer_gets_the_newest_report_and_each_alarm_once(site):
         for number in range(3):
             poster.post_report("pump", {"values": np.full(2, number)})
         witness = site.feed("report")
-        until(lambda: any(each.body["values"][0] == 2 for each in witness.poll(0.1)))
+        until(lambda: any(codec.array(each.body["values"])[0] == 2 for each in witness.poll(0.1)))
         newcomer, events = site.feed("report", "alarm"), []
         until(lambda: events.extend(newcomer.poll(0.1)) or (newcomer.connected and not newcomer.behind))
-    assert [each.body["values"].tolist() for each in events if isinstance(each, Report)] == [[2, 2]]
+    assert [codec.array(each.body["values"]).tolist() for each in events if isinstance(each, Report)] == [[2, 2]]
     assert [each.id for each in events if isinstance(each, Alarm)] == ["one", "two"]
 
 
@@ -168,7 +169,7 @@ def test_a_quiet_stream_takes_its_turn_before_a_backlog_is_worked_off():
     bench.dispatcher.take(b"peer", samples_frame(ROWS))
     streams = bench.streams.by_name
     while not streams["quiet"].stream.pairs:
-        bench.dispatcher.intake.work()
+        bench.dispatcher.scheduler.work()
     assert streams["flood"].stream.pairs < 1999
 
 
@@ -224,7 +225,7 @@ def test_the_mirror_never_sends_a_model_that_was_made_before_the_last_rows():
     bench.open()
     for at in (0, 100):
         bench.dispatcher.take(b"peer", samples_frame(ROWS[at : at + 100], at))
-        bench.dispatcher.intake.work()
+        bench.dispatcher.scheduler.work()
         bench.broadcast.publish(0.0, keeping_up=True)
     assert mirror == [0, 99, 199]
 

@@ -1,6 +1,7 @@
 """What the learner refuses, what it says, and that all else goes on."""
 
 import logging
+import time
 import tracemalloc
 
 import msgpack
@@ -177,14 +178,13 @@ def test_a_producer_that_contradicts_its_stream_is_told_how_to_reset_it(opening,
     bench = Bench()
     bench.open(channels=["a", "b", "c"], dt=0.1)
     answer = bench.open(session=2, instance="two", **opening)
-    assert answer["final"] and reason in answer["reason"] and "reset it" in answer["reason"]
+    assert answer["final"] and reason in answer["reason"] and "`koopstream streams " in answer["reason"]
     assert bench.open(session=3, instance="three", settings={})["type"] == "opened"
 
 
 def test_a_silent_client_is_forgotten_and_told_so_when_it_comes_back():
     bench = Bench()
     bench.open()
-    bench.dispatcher.now += 16
-    bench.dispatcher.forget_silent()
+    bench.dispatcher.forget_silent(time.monotonic() + 16)
     assert [each["type"] for each in bench.send(ROWS)] == ["reopen"]
     assert bench.ask(frame("ping"))[0]["known"] is False

@@ -14,21 +14,21 @@ def test_with_many_sessions_acks_wait_for_their_round_and_no_longer():
         bench.dispatcher.take(
             b"peer", frame("open", session=session, stream=f"feeder {session}", instance="one", channels=3)
         )
-    intake = bench.dispatcher.intake
+    scheduler, rounds = bench.dispatcher.scheduler, bench.dispatcher.acks
 
     def acks(now, *frames):
         for each in frames:
             bench.dispatcher.take(b"peer", each)
-        while intake.waiting:
-            intake.work()
-        intake.acknowledge(now)
+        while scheduler.waiting:
+            scheduler.work()
+        rounds.send(now)
         answers, bench._answers = bench._answers, []
         return [answer["learned"] for answer in answers if answer["type"] == "ack"]
 
     assert len(acks(start - 1)) == 400
     assert acks(start, samples_frame(ROWS, 0, due=time.time())) == [5]
     assert acks(start + 0.01, samples_frame(ROWS, 5, due=time.time())) == []
-    assert start < intake.next_acks < start + 0.2
+    assert start < rounds.next_due < start + 0.2
     assert acks(start + 0.2) == [10]
     assert acks(start + 0.21, samples_frame(ROWS, 10), frame("sync", session=1, seq=15)) == [15]
 

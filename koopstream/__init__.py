@@ -7,6 +7,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from koopstream.analysis.alarms import Alarm
+    from koopstream.analysis.analyzer import Analyzer
+    from koopstream.analysis.forecasting.forecast import IntervalForecast
+    from koopstream.analysis.forecasting.scoring import Scores
+    from koopstream.analysis.oscillations.oscillation import Oscillation
     from koopstream.clients.connection import Connection
     from koopstream.clients.keys import Keys
     from koopstream.clients.publisher import Publisher
@@ -22,24 +27,34 @@ __version__ = "0.2.0"
 
 __all__ = [
     "RBF",
+    "Alarm",
+    "Analyzer",
     "Connection",
     "Forecast",
     "Fourier",
+    "IntervalForecast",
     "Keys",
     "Linear",
     "Mode",
     "Model",
+    "Oscillation",
     "Polynomial",
     "Publisher",
     "RecursiveEDMD",
     "Refused",
     "Rewind",
+    "Scores",
     "Settings",
     "Subscriber",
 ]
 
 # Loaded on first use: the commands import this package, and `--help` must not wait for numpy.
 _HOMES = {
+    "analysis.alarms": ("Alarm",),
+    "analysis.analyzer": ("Analyzer",),
+    "analysis.forecasting.forecast": ("IntervalForecast",),
+    "analysis.forecasting.scoring": ("Scores",),
+    "analysis.oscillations.oscillation": ("Oscillation",),
     "clients.connection": ("Connection",),
     "errors": ("Refused", "Rewind"),
     "clients.keys": ("Keys",),

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta, timezone
 from typing import Any
 
+UNIT_SIZES = {"d": 86_400, "h": 3600, "min": 60, "GHz": 1e9, "MHz": 1e6, "kHz": 1e3}
+
 _FIRST_DATE = 1e8  # seconds since 1970, in 1973: a live stream's smaller times are taken to be elapsed seconds
 
 
@@ -36,22 +38,36 @@ def json_line(value: Any) -> str:
 
 def duration_text(seconds: float) -> str:
     """A span of time in the unit that a person would choose, such as "24.0 h"."""
-    for unit, length, least in (("d", 86_400, 3), ("h", 3600, 2), ("min", 60, 2)):
-        if abs(seconds) >= least * length:
-            return f"{seconds / length:,.1f} {unit}"
-    return f"{seconds:.3g} s"
+    for unit, least in (("d", 3), ("h", 2), ("min", 2)):
+        if abs(seconds) >= least * UNIT_SIZES[unit]:
+            return f"{seconds / UNIT_SIZES[unit]:,.1f} {unit}"
+    return f"{seconds:.1f} s" if abs(seconds) >= 10 else f"{seconds:.3g} s"
 
 
 def frequency_text(frequency: float, timed: bool = True) -> str:
     """A frequency such as "1.131 Hz" or, for a slow cycle, its period. Unless `timed`, it is in cycles a sample."""
     if not timed:
-        return f"{1 / frequency:.4g} samples" if frequency > 0 else "0 cycles a sample"
-    if 0 < frequency < 0.05:
+        return f"{_four_digits(1 / frequency)} samples" if frequency > 0 else "0 cycles a sample"
+    if is_period(frequency):
         return duration_text(1 / frequency)
-    for unit, size in (("GHz", 1e9), ("MHz", 1e6), ("kHz", 1e3)):
-        if frequency >= size:
-            return f"{frequency / size:.4g} {unit}"
-    return f"{frequency:.4g} Hz"
+    unit = next((unit for unit in ("GHz", "MHz", "kHz") if frequency >= 0.99995 * UNIT_SIZES[unit]), "Hz")
+    return f"{_four_digits(frequency / UNIT_SIZES.get(unit, 1))} {unit}"
+
+
+def _four_digits(value: float) -> str:
+    return f"{value:#.4g}".rstrip(".") if 0 < value < 9999 else f"{value:,.0f}"
+
+
+def frequency_range_text(frequency: float, interval: tuple[float, float], timed: bool = True) -> str:
+    """As `frequency_text`, with an interval in the same unit and to as many places: "1.131 Hz (1.129 to 1.133)"."""
+    text = frequency_text(frequency, timed)
+    shown, unit = text.split(" ", 1)
+    if is_period(frequency, timed):
+        ends = [1 / end / UNIT_SIZES.get(unit, 1) if end > 0 else math.inf for end in reversed(interval)]
+    else:
+        ends = [end / UNIT_SIZES.get(unit, 1) for end in interval]
+    places = len(shown.partition(".")[2])
+    return f"{text} ({ends[0]:,.{places}f} to {ends[1]:,.{places}f})"
 
 
 def is_period(frequency: float, timed: bool = True) -> bool:

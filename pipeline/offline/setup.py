@@ -1,15 +1,17 @@
 """What `fit` and `backfill` both do before and after their work."""
 
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from koopstream.errors import InputError
+from koopstream.ingest.block import Block
 from koopstream.learning import archive
 from koopstream.learning.layout import Layout
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import MOST_FEATURES, Stream
+from koopstream.text import date_text
 from producers.tables.table import Table
 
 
@@ -32,8 +34,18 @@ def stream_for(table: Table, given: Mapping[str, Any]) -> Stream:
     return Stream(layout, table.dt)
 
 
+def blocks_for(table: Table, channels: tuple[str, ...], dt: float | None) -> Iterator[Block]:
+    """The table's rows with these channels in this order. A table that does not suit them is refused at once."""
+    order = table.order_for(channels, dt)
+    return (Block(block.values[:, order], block.starts, block.times) for block in table.read() if len(block))
+
+
 def save(stream: Stream, name: str, path: Path) -> None:
     """With all that a live learner needs to go on."""
     record = stream.record()
     record.facts["stream"] = name
     archive.write(path, record)
+
+
+def stamp_text(table: Table, time: float) -> str:
+    return f"{time:.10g}" if table.start is None else date_text(table.start + time, table.utc_offset)

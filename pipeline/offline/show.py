@@ -11,8 +11,8 @@ from koopstream.learning.dictionaries import Custom
 from koopstream.learning.model import Model, layout_of
 from koopstream.learning.settings import CUSTOM
 from koopstream.text import json_line
-from pipeline.offline.fit import report
-from producers.tables.source import listed
+from pipeline.offline import model_report as report
+from producers.tables.source import counted, listed
 
 
 def describe(path: Path, as_json: bool) -> str:
@@ -29,7 +29,8 @@ def _learned(record: Record, name: str) -> tuple[dict[str, Any], list[str], list
     # Modes come from K and the factor alone, so a function that was never stored is not missed.
     custom = record.settings.get("dictionary") == CUSTOM
     model = Model.from_record(record, Custom(_not_stored) if custom else None)
-    lines, modes = report.model_lines(name, model), model.modes()
+    lines = [*report.heading_lines(name, model, counted(model.pairs, "pair")), report.settings_line(model)]
+    modes = model.modes()
     if model.provisional:
         lines.append(f"  note      provisional, as the warm-up takes {model.layout.warmup:,} pairs")
     if custom:

@@ -1,27 +1,31 @@
-"""One `fit`, from its files to its model, test and picture."""
+"""One `fit`, from its files to its model, forecast, test and picture."""
 
 import logging
 import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from koopstream.analysis.alarms import Alarm
-from koopstream.analysis.stream_analysis import StreamAnalysis
+from koopstream.analysis.local_pipeline import LocalPipeline
+from koopstream.analysis.options import AnalysisOptions
+from koopstream.analysis.plotting import figure
+from koopstream.analysis.plotting.time_axis import Calendar
 from koopstream.errors import InputError
+from koopstream.ingest.road import Ingest
 from koopstream.learning.model import Model
 from koopstream.learning.stream import Stream
 from pipeline.offline import setup
-from pipeline.offline.fit import plot
+from pipeline.offline.fit.forecast_file import write_forecast
 from pipeline.offline.fit.free_run import FreeRun
-from pipeline.offline.fit.outcome import Outcome, TimedAlarm
-from pipeline.offline.fit.replay import Replay, Rows
-from pipeline.offline.fit.trace import Trace
-from producers.tables.formats import is_pipe
+from pipeline.offline.fit.outcome import Outcome
+from pipeline.offline.fit.replay import Replay
+from pipeline.offline.model_report import described
 from producers.tables.options import TableOptions
 from producers.tables.source import counted
-from producers.tables.table import Table, open_table
+from producers.tables.table import is_pipe, open_table
 
 log = logging.getLogger(__name__)
 
@@ -31,14 +35,14 @@ class Job:
     paths: Sequence[str]
     table: TableOptions = field(default_factory=TableOptions)
     settings: dict[str, Any] = field(default_factory=dict)
-    horizon: int = 50
-    relift: bool | None = None
-    damping: float = 0.03
+    analysis: AnalysisOptions = field(default_factory=AnalysisOptions)
+    auto: bool = False
     test: str | None = None
     test_rows: slice | None = None
     test_columns: tuple[str, ...] | None = None
     out: Path | None = None
     plot: Path | None = None
+    write_forecast: Path | None = None
 
     @property
     def test_path(self) -> str | None:
@@ -48,11 +52,23 @@ class Job:
 def run(job: Job, stop: threading.Event | None = None) -> Outcome:
     """Do the job. `stop` ends the reading of standard input."""
     _check(job)
-    outcome = _learn(job, stop)
-    if job.test_path:
-        outcome = replace(outcome, test=_test(job, job.test_path, outcome.model))
-    if job.plot:
-        plot.draw(outcome, job.plot)
+    with _logged_warnings() as warnings:
+        flags = None
+        replay = _learn(job, stop)
+        outcome = _review(replay)
+        outcome.chosen_flags = flags
+        if job.out:
+            _save(replay, job.out)
+            outcome.saved_to = job.out
+        if job.write_forecast:
+            write_forecast(replay, job.write_forecast)
+            log.info("wrote the next %s to %s", counted(job.analysis.horizon, "step"), job.write_forecast)
+        if job.test_path:
+            trace = replay.pipeline.trace
+            outcome.test = _test(job, job.test_path, outcome.model, trace.kept.tolist() if trace else [])
+        if job.plot:
+            _draw(replay, outcome, job.plot)
+    outcome.warnings = list(dict.fromkeys(warnings))
     return outcome
 
 
@@ -61,116 +77,118 @@ def _check(job: Job) -> None:
     sources = [*job.paths, *([job.test_path] if job.test_path else [])]
     if sources.count("-") > 1:
         raise InputError("standard input can be read only once: save it to a file, or name another with --test")
+    if job.auto and any(is_pipe(Path(path)) for path in job.paths):
+        raise InputError("--auto reads its rows twice, and a pipe can be read only once: save it to a file")
     if job.test_path and not job.test and len(job.paths) > 1:
         raise InputError("with several files, --test must say which file to test on")
     if job.plot:
-        plot.check(job.plot)
-    setup.check_outputs(filter(None, (job.out, job.plot)), [Path(source) for source in sources if source != "-"])
+        figure.check(job.plot)
+    outputs = filter(None, (job.out, job.plot, job.write_forecast))
+    setup.check_outputs(outputs, [Path(source) for source in sources if source != "-"])
 
 
-def _learn(job: Job, stop: threading.Event | None) -> Outcome:
-    replay, shelf = None, _Shelf()
+@contextmanager
+def _logged_warnings() -> Iterator[list[str]]:
+    """Every warning that is logged within the block, so that the JSON says all that standard error does."""
+    warnings: list[str] = []
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            warnings.append(record.getMessage())
+
+    collector = Collector(logging.WARNING)
+    logging.getLogger().addHandler(collector)
+    try:
+        yield warnings
+    finally:
+        logging.getLogger().removeHandler(collector)
+
+
+def _learn(job: Job, stop: threading.Event | None) -> Replay:
+    replay = None
     try:
         for path in job.paths:
             with open_table(path, job.table, stop) as table:
                 if replay is None:
-                    name, units, stream = table.name, table.units, setup.stream_for(table, job.settings)
-                    trace = Trace(stream.layout) if job.plot else None
-                    replay = Replay(stream, StreamAnalysis(job.horizon, job.relift, job.damping), trace)
-                for rows in shelf.add(path, _rows(table, stream.layout.channels, stream.dt), stream.dt):
-                    replay.feed(rows)
-    except (ValueError, OSError):
+                    stream = setup.stream_for(table, job.settings)
+                    replay = Replay(LocalPipeline.on(stream, job.analysis, table.units, traced=bool(job.plot)))
+                blocks = setup.blocks_for(table, stream.layout.channels, stream.dt)
+                replay.begin(path, table)
+                for block in blocks:
+                    replay.feed(block)
+    except (InputError, OSError):
         # A file can be mended and read again, but what came through a pipe is gone.
         if replay and job.out and any(is_pipe(Path(path)) for path in job.paths):
             replay.finish()
             if stream.pairs:
-                _save(stream, name, job.out.with_suffix(".partial.npz"))
+                _save(replay, job.out.with_suffix(".partial.npz"))
         raise
     assert replay is not None
     replay.finish()
-    _review(replay)
-    if job.out:
-        _save(stream, name, job.out)
-    analysis = replay.analysis
-    assert analysis.model is not None
+    return replay
+
+
+def _review(replay: Replay) -> Outcome:
+    """Log what was set aside, and what is wrong with what was learned."""
+    pipeline, tables = replay.pipeline, [file.table for file in replay.files]
+    stream, counts, channels = pipeline.stream, pipeline.counts, pipeline.analysis.channels
+    for note in counts.notes(channels, lambda time: setup.stamp_text(tables[0], time)):
+        log.log(logging.WARNING if note.startswith("set aside") else logging.INFO, "%s", note)
+    if pipeline.refused:
+        log.warning("refused %s with values too large to learn from", counted(pipeline.refused, "pair"))
+    for spell in replay.spells.values():
+        if spell.raised.kind == "sensor":
+            log.warning("%s, from about row %d", spell.raised.message, spell.raised.sample)
+    if not stream.pairs:
+        raise InputError(_why_no_pair(stream, counts.rows - counts.incomplete))
+    doubts = stream.warnings()
+    for doubt in doubts:
+        log.warning("%s", doubt)
+    read: Counter[str] = Counter()
+    for table in tables:
+        read.update(table.counts())
+    name = tables[0].name if len(tables) == 1 else f"{len(tables)} files"
+    readings = counts.facts(channels) | {"table": dict(read)}
+    spells = list(replay.spells.values())
     return Outcome(
-        name if len(job.paths) == 1 else f"{len(job.paths)} files",
-        len(job.paths),
-        units,
-        analysis.model,
-        replay.refused,
-        analysis.scores(),
-        analysis.modes(fresh=True),
-        [shelf.locate(alarm, time) for alarm, time in replay.alarms],
-        analysis.advice(),
-        stream.warnings(),
-        trace,
+        name, len(tables), stream.model(), pipeline.analysis, spells, pipeline.refused, readings, doubts=doubts
     )
 
 
-class _Shelf:
-    """Lays files end to end on one time axis, for the plot, and finds an alarm's time within its own file again."""
-
-    def __init__(self) -> None:
-        self._files: list[tuple[int, str, float]] = []  # the number of its first row, its path, its start
-        self._rows, self._end = 0, 0.0
-
-    def add(self, path: str, blocks: Iterator[Rows], dt: float | None) -> Iterator[Rows]:
-        start = self._end
-        self._files.append((self._rows, path, start))
-        for rows in blocks:
-            self._rows, self._end = self._rows + len(rows), start + float(rows.times[-1]) + (dt or 1.0)
-            yield replace(rows, times=rows.times + start)
-
-    def locate(self, alarm: Alarm, time: float) -> TimedAlarm:
-        _, path, start = next(file for file in reversed(self._files) if file[0] <= alarm.sample)
-        return TimedAlarm(alarm, path, time - start, time)
+def _why_no_pair(stream: Stream, rows: int) -> str:
+    return (
+        f"no pair could be learned from {counted(rows, 'usable row')}: "
+        f"one takes {stream.layout.span[0]} rows with no break between them"
+    )
 
 
-def _rows(table: Table, channels: tuple[str, ...], dt: float | None) -> Iterator[Rows]:
-    """The table's rows, with these channels in this order."""
-    order = table.order_for(channels, dt)
-    for block in table.blocks():
-        if len(block.values):
-            yield Rows(block.values[:, order], block.starts, block.times)
-
-
-def _review(replay: Replay) -> None:
-    """Say what is wrong with what was learned."""
-    stream = replay.stream
-    if replay.refused:
-        log.warning("refused %s with values too large to learn from", counted(replay.refused, "pair"))
-    if not stream.pairs:
-        raise InputError(
-            f"no pair could be learned from {counted(replay.analysis.samples, 'usable row')}: "
-            f"one takes {stream.layout.span[0]} rows with no break between them"
-        )
-    if stream.pairs < stream.layout.features:
-        log.warning(
-            "%s cannot determine %s; if each row is a channel, use --transpose, and for a wide field, --rank",
-            counted(stream.pairs, "pair"),
-            counted(stream.layout.features, "feature"),
-        )
-    for warning in stream.warnings():
-        log.warning("%s", warning)
-
-
-def _save(stream: Stream, name: str, path: Path) -> None:
-    setup.save(stream, name, path)
+def _save(replay: Replay, path: Path) -> None:
+    stream = replay.pipeline.stream
+    setup.save(stream, replay.files[0].table.name, path)
     log.info("saved the model of %s to %s", counted(stream.pairs, "pair"), path)
 
 
-def _test(job: Job, path: str, model: Model) -> FreeRun:
+def _draw(replay: Replay, outcome: Outcome, path: Path) -> None:
+    table, model = replay.files[0].table, outcome.model
+    calendar = None if table.start is None else Calendar(table.start, table.utc_offset)
+    title = f"{outcome.name}: {outcome.analysis.samples:,} rows (K: {described(model.settings)})"
+    figure.draw(replay.pipeline, title, calendar, path, outcome.test.shown if outcome.test else None)
+
+
+def _test(job: Job, path: str, model: Model, drawn: list[int]) -> FreeRun:
     options = replace(job.table, rows=job.test_rows, columns=job.test_columns or job.table.columns)
     if not job.test_columns and _overlaps(job, path):
         log.warning("the model has learned from rows that it is tested on: keep them out with --rows")
-    free_run = FreeRun(model, job.relift)
+    free_run, ingest = FreeRun(model, job.analysis.relift, drawn), Ingest(model.layout)
     with open_table(path, options) as table:
         # Columns that are named for the test stand for the model's channels, in order.
         renamed = job.test_columns and len(table.channels) == len(model.channels)
-        for rows in _rows(table, table.channels if renamed else model.channels, model.dt):
-            free_run.feed(rows)
+        for block in setup.blocks_for(table, table.channels if renamed else model.channels, model.dt):
+            free_run.feed(ingest.feed(block).complete_rows())
+    free_run.feed(ingest.flush().complete_rows())
     free_run.finish()
+    for note in ingest.counts.notes(model.channels, lambda time: setup.stamp_text(table, time)):
+        log.info("in the test rows, %s", note)
     if not free_run.steps:
         raise InputError(f"nothing to test on: {path} has no {model.layout.span[0]} test rows without a break")
     return free_run

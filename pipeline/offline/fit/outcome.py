@@ -1,34 +1,26 @@
 """What a `fit` found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
-from koopstream.analysis.alarms import Alarm
-from koopstream.analysis.scoring import Scores
+from koopstream.analysis.stream_analysis import StreamAnalysis
 from koopstream.learning.model import Model
-from koopstream.learning.modes import Mode
 from pipeline.offline.fit.free_run import FreeRun
-from pipeline.offline.fit.trace import Trace
+from pipeline.offline.fit.replay import Spell
 
 
-@dataclass(frozen=True)
-class TimedAlarm:
-    alarm: Alarm
-    file: str
-    time: float  # from its file's first row
-    elapsed: float  # from the first file's first row, with the files end to end
-
-
-@dataclass(frozen=True)
+@dataclass
 class Outcome:
     name: str
     files: int
-    units: tuple[str, ...] | None
     model: Model
+    analysis: StreamAnalysis
+    spells: list[Spell]
     refused: int
-    scores: Scores
-    modes: list[Mode]
-    alarms: list[TimedAlarm]
-    advice: list[str]
-    warnings: list[str]
-    trace: Trace | None
+    readings: dict[str, Any]  # the JSON's fields on what was set aside or repaired
     test: FreeRun | None = None
+    chosen_flags: str | None = None  # by --auto
+    saved_to: Path | None = None
+    doubts: list[str] = field(default_factory=list)  # why K cannot be believed
+    warnings: list[str] = field(default_factory=list)  # all that was logged as one

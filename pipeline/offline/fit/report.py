@@ -1,189 +1,144 @@
-"""A model, and what `fit` found about it, as JSON and as text."""
+"""What `fit` found, for a person: alarms, oscillations, the forecast, and then the machinery."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from koopstream.analysis.scoring import RECENT, Scores
-from koopstream.learning.model import Model
-from koopstream.learning.modes import Mode
-from koopstream.learning.settings import Settings
-from koopstream.text import printable
+from koopstream.analysis.forecasting.scoring import RECENT, Scores
+from koopstream.analysis.oscillations.oscillation import Oscillation
+from koopstream.analysis.stream_analysis import StreamAnalysis
+from koopstream.text import frequency_range_text, frequency_text, is_period, printable
+from pipeline.offline import model_report
 from pipeline.offline.fit.free_run import FreeRun
 from pipeline.offline.fit.outcome import Outcome
-from producers.tables.source import counted, listed
+from pipeline.offline.fit.replay import Spell
+from pipeline.offline.model_report import CHANNELS, aligned, as_text, number
+from pipeline.offline.setup import stamp_text
+from producers.tables.source import counted
+from producers.tables.table import Table
 
-_MODES, _CHANNELS, _ALARMS = 6, 6, 12  # the most that the text lists
-
-
-def as_text(lines: Sequence[str]) -> str:
-    return "\n".join(printable(line) for line in lines)
-
-
-def model_facts(model: Model, modes: Sequence[Mode]) -> dict[str, Any]:
-    fields = "frequency_hz", "growth_rate", "damping_ratio", "amplitude", "residual"
-    return {
-        "pairs": model.pairs,
-        "channels": model.channels,
-        "outputs": model.outputs,
-        "dt": model.dt,
-        "features": model.layout.features,
-        "settings": model.settings.to_map(),
-        "provisional": model.provisional,
-        "spectral_radius": model.spectral_radius,
-        "modes": [
-            {name: getattr(mode, name) for name in fields}
-            | {"eigenvalue": [mode.eigenvalue.real, mode.eigenvalue.imag]}
-            for mode in modes
-        ],
-    }
-
-
-def facts(outcome: Outcome) -> dict[str, Any]:
-    test = outcome.test
-    return {
-        **model_facts(outcome.model, outcome.modes),
-        "refused": outcome.refused,
-        **vars(outcome.scores),
-        "test_rmse": test and test.rmse,
-        "test_rmse_by_channel": test and test.rmse_by_channel,
-        "test_persistence_rmse": test and test.persistence_rmse,
-        "test_diverged": test and test.diverged,
-        "alarms": [
-            {"kind": each.alarm.kind, "time": each.time, "file": each.file, "message": each.alarm.message}
-            | each.alarm.details
-            for each in outcome.alarms
-        ],
-        "advice": outcome.advice,
-        "warnings": outcome.warnings,
-    }
+_OSCILLATIONS, _ALARMS, _MODES = 8, 10, 4  # the most that the text lists
+_LEAST_WEIGHT = 0.05  # of a member that is named
 
 
 def text(outcome: Outcome) -> str:
-    model = outcome.model
+    analysis, model = outcome.analysis, outcome.model
+    advice = analysis.advice()
     sections = [
-        model_lines(outcome.name, model),
-        _score_lines(outcome.scores, model),
-        _test_lines(outcome.test) if outcome.test else [],
-        mode_lines(model, outcome.modes),
+        model_report.heading_lines(outcome.name, model, counted(analysis.samples, "row")) + _set_aside_lines(outcome),
         _alarm_lines(outcome),
-        ["Advice", *(f"  {advice}" for advice in outcome.advice)] if outcome.advice else [],
+        _oscillation_lines(analysis),
+        _forecast_lines(analysis),
+        ["Advice", *(f"  {line}" for line in advice)] if advice else [],
+        _k_lines(outcome),
+        _test_lines(outcome.test) if outcome.test else [],
+        model_report.mode_lines(model, analysis.modes(fresh=True), _MODES),
     ]
     return "\n\n".join(as_text(lines) for lines in sections if lines)
 
 
-def model_lines(name: str, model: Model) -> list[str]:
-    step = f", every {model.dt:.6g} s" if model.dt else ""
-    lines = [f"{name}: {counted(model.pairs, 'pair')}{step}", f"  channels  {listed(model.outputs, _CHANNELS)}"]
-    if model.layout.inputs:
-        lines.append(f"  inputs    {listed([model.channels[index] for index in model.layout.inputs])}")
-    return [*lines, f"  model     {counted(model.layout.features, 'feature')}: {described(model.settings)}"]
+def _set_aside_lines(outcome: Outcome) -> list[str]:
+    outliers = outcome.readings["outliers"]
+    return [f"  set aside {counted(outliers, 'sample')} with a bad reading"] if outliers else []
 
 
-def described(settings: Settings) -> str:
-    parts = [
-        str(settings.dictionary),
-        f"{settings.delays} delays" if settings.delays > 1 else "",
-        f"rank {settings.rank}" if settings.rank else "",
-        f"forgetting {settings.forgetting}" if settings.forgetting < 1 else "",
-        f"window {settings.window:,}" if settings.window else "",
-        "delta auto" if settings.delta == "auto" else f"delta {settings.delta:g}",
-        "raw" if settings.raw else "",
+def _alarm_lines(outcome: Outcome) -> list[str]:
+    if not outcome.spells:
+        return ["No alarms"]
+    # Where there are too many, those that are still active are listed, and then the newest.
+    listed = {spell.raised.id for spell in sorted(outcome.spells, key=lambda spell: spell.cleared is None)[-_ALARMS:]}
+    rows = [_alarm_cells(spell, outcome.files > 1) for spell in outcome.spells if spell.raised.id in listed]
+    more = len(outcome.spells) - len(rows)
+    return ["Alarms", *aligned(rows, left=3), *([f"  and {more:,} more, which --json lists"] if more else [])]
+
+
+def _alarm_cells(spell: Spell, with_file: bool) -> list[str]:
+    raised, cleared = spell.raised, spell.cleared
+    end = f"to {_when(spell.cleared_in or spell.table, cleared.time)}" if cleared else "onward"
+    message = f"{raised.kind}: {printable(raised.message)}" + (f" ({spell.path})" if with_file else "")
+    return [f"{_when(spell.table, raised.time)} {end}", raised.severity, message]
+
+
+def _when(table: Table, time: float) -> str:
+    if table.start is not None:
+        return stamp_text(table, time)
+    if not table.dt:
+        return f"row {time:,.0f}"
+    return f"{time:,.{0 if table.dt >= 1 else 1}f} s" if time >= 10 else f"{time:.3g} s"
+
+
+def _oscillation_lines(analysis: StreamAnalysis) -> list[str]:
+    found = analysis.oscillations()
+    if not found:
+        return ["No oscillation was found"]
+    timed, shown = analysis.dt is not None, found[:_OSCILLATIONS]
+    kinds = dict.fromkeys("period" if is_period(each.frequency_hz, timed) else "frequency" for each in shown)
+    rows = [[" or ".join(kinds), "damping", "RMS amplitude", "strongest in", ""]]
+    rows += [_oscillation_cells(each, analysis) for each in shown]
+    more = [f"  and {len(found) - len(shown):,} weaker, which --json lists"] if len(found) > len(shown) else []
+    return ["Oscillations, strongest first, with 90% intervals", *aligned(rows, left=5), *more]
+
+
+def _oscillation_cells(found: Oscillation, analysis: StreamAnalysis) -> list[str]:
+    timed, (low, high) = analysis.dt is not None, found.damping_interval
+    unit = analysis.units[analysis.channels.index(found.channel)] if analysis.units else ""
+    return [
+        frequency_range_text(found.frequency_hz, found.frequency_interval_hz, timed),
+        f"{found.damping_ratio:z.1%} ({100 * low:z.1f} to {100 * high:z.1f})",
+        printable(f"{number(found.amplitude)} {unit}".strip()),
+        printable(found.channel),
+        "" if found.harmonic_of is None else f"a harmonic of {frequency_text(found.harmonic_of, timed)}",
     ]
-    return ", ".join(filter(None, parts))
 
 
-def strongest_oscillation(modes: Sequence[Mode]) -> Mode | None:
-    """The strongest mode that visibly rings, unless it is negligible."""
-    ringing = (mode for mode in modes if mode.frequency_hz and mode.damping_ratio < 0.3)
-    return next((mode for mode in ringing if mode.amplitude > 0.05 * modes[0].amplitude), None)
-
-
-def mode_lines(model: Model, modes: Sequence[Mode]) -> list[str]:
-    shown = [mode for mode in modes[:_MODES] if mode.amplitude > 1e-6 * modes[0].amplitude] or modes[:1]
-    # Slow drifts can crowd out the oscillation that the user came for.
-    if (swinging := strongest_oscillation(modes)) and swinging not in shown:
-        shown = [*shown, swinging]
-    rows = [["Hz" if model.dt else "cycles/step", "growth/s" if model.dt else "growth/step", "damping", "amplitude"]]
-    for mode in shown:
-        damping = f"{mode.damping_ratio:z.1%}" if mode.frequency_hz else "-"
-        rows.append([f"{mode.frequency_hz:.4g}", _number(mode.growth_rate), damping, _number(mode.amplitude)])
-    if any(mode.residual is not None for mode in shown):
-        for row, cell in zip(rows, ["residual", *map(_residual, shown)], strict=True):
-            row.append(cell)
-    count = f"{len(shown)} of {len(modes)}, " if len(shown) < len(modes) else ""
-    return [f"Modes, strongest first ({count}spectral radius {model.spectral_radius:.4f})", *_aligned(rows)]
-
-
-def _residual(mode: Mode) -> str:
-    return "-" if mode.residual is None else f"{mode.residual:.2f}"
-
-
-def _score_lines(scores: Scores, model: Model) -> list[str]:
+def _forecast_lines(analysis: StreamAnalysis) -> list[str]:
+    scores, blended = analysis.scores(), analysis.options.method == "blend"
     diverged = f", {scores.diverged:,} diverged" if scores.diverged else ""
     if not scores.scored:
-        return [
-            f"No forecast was scored{diverged or f': {scores.horizon} steps take more rows; try a shorter --horizon'}"
-        ]
+        reason = diverged or f": {scores.horizon} steps take more rows; try a shorter --horizon"
+        return [f"No forecast was scored{reason}"]
     reached = int(np.isfinite(scores.mse_by_horizon).sum())
+    manner = ("" if blended else " by K alone") + (", inputs held" if analysis.inputs else "")
+    lines = [f"Forecast of {counted(reached, 'step')}{manner} ({scores.scored:,} scored{diverged})"]
+    if math.isfinite(scores.relative_error):
+        lines.append(f"  Its scaled squared error is typically {number(scores.relative_error)} times persistence's.")
+    if math.isfinite(scores.coverage):
+        lines.append(f"  Its 90% intervals held {scores.coverage:.0%} of the truth.")
+    if blended:
+        weights = sorted(analysis.weights().items(), key=lambda member: -member[1])
+        members = ", ".join(f"{name} {weight:.0%}" for name, weight in weights if weight >= _LEAST_WEIGHT)
+        lines.append(f"  The blend now rests on: {members}.")
+    return lines + aligned(_error_rows(scores, analysis, reached, blended), left=1)
+
+
+def _error_rows(scores: Scores, analysis: StreamAnalysis, reached: int, blended: bool) -> list[list[str]]:
     errors = [("overall", scores.mse, scores.persistence_mse)]
     for step in (1, reached) if reached > 1 else ():
         errors.append((f"at step {step}", scores.mse_by_horizon[step - 1], scores.persistence_mse_by_horizon[step - 1]))
-    if 1 < len(model.outputs) <= _CHANNELS:
-        names = (f"of {printable(name)}" for name in model.outputs)
+    if 1 < len(analysis.outputs) <= CHANNELS:
+        names = (f"of {printable(analysis.channels[at])}" for at in analysis.outputs)
         errors += zip(names, scores.mse_by_channel, scores.persistence_mse_by_channel, strict=True)
-    header = [f"MSE of the last {min(scores.scored, RECENT)}", "model", "persistence"]
-    held = ", inputs held" if model.layout.inputs else ""
-    lines = [
-        f"Forecasts of {counted(reached, 'step')}{held} ({scores.scored:,} scored{diverged})",
-        *_aligned([header, *([name, _number(ours), _number(theirs)] for name, ours, theirs in errors)], left=1),
-    ]
-    if math.isfinite(scores.relative_error):
-        lines.append(
-            f"  Over a longer record, the scaled MSE is typically {_number(scores.relative_error)} × persistence's."
-        )
-    if math.isfinite(scores.coverage):
-        lines.append(f"  The 90% intervals held {scores.coverage:.0%} of the truth.")
-    return lines
+    rows = [[f"MSE of the last {min(scores.scored, RECENT)}", "forecast", "persistence"]]
+    rows += [[name, number(ours), number(theirs)] for name, ours, theirs in errors]
+    if blended:
+        for row, cell in zip(rows, ["K alone", number(scores.k_mse), *[""] * len(rows)], strict=False):
+            row.append(cell)
+    return rows
+
+
+def _k_lines(outcome: Outcome) -> list[str]:
+    lines = [f"K, from {counted(outcome.model.pairs, 'pair')}", model_report.settings_line(outcome.model)]
+    if outcome.chosen_flags is not None:
+        lines.append(f"  --auto    chose {outcome.chosen_flags or 'the defaults'}; learn takes the same flags")
+    if outcome.saved_to:
+        lines.append(f"  saved     {outcome.saved_to} holds K alone; Analyzer.save keeps the whole analysis")
+    return lines + [f"  warning   {doubt}" for doubt in outcome.doubts]
 
 
 def _test_lines(test: FreeRun) -> list[str]:
     episodes = f" in {test.episodes:,} episodes" if test.episodes > 1 else ""
-    result = "diverged" if test.diverged else f"RMSE {_number(test.rmse)}"
+    result = "diverged" if test.diverged else f"RMSE {number(test.rmse)}"
     return [
-        f"Free run of {test.steps:,} test steps{episodes}",
-        f"  {result}; persistence {_number(test.persistence_rmse)}",
-    ]
-
-
-def _alarm_lines(outcome: Outcome) -> list[str]:
-    if not outcome.alarms:
-        return ["No alarms"]
-    rows = [
-        [
-            f"{each.time:,.{0 if (outcome.model.dt or 1) >= 1 else 2}f} s"
-            if outcome.model.dt
-            else f"row {each.time:,.0f}",
-            each.alarm.kind,
-            each.alarm.message + (f" ({each.file})" if outcome.files > 1 else ""),
-        ]
-        for each in outcome.alarms[:_ALARMS]
-    ]
-    width, more = max(len(row[0]) for row in rows), len(outcome.alarms) - len(rows)
-    lines = [f"  {when:>{width}}  {kind:11}  {message}" for when, kind, message in rows]
-    return ["Alarms", *lines, *([f"  and {more:,} more, which --json lists"] if more else [])]
-
-
-def _number(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value:z.3g}"
-
-
-def _aligned(rows: Sequence[Sequence[str]], left: int = 0) -> list[str]:
-    """Indented columns, of which the first `left` are flush left and the rest flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  " + "   ".join(f"{cell:{'<' if at < left else '>'}{widths[at]}}" for at, cell in enumerate(row))
-        for row in rows
+        f"Free run of K over {test.steps:,} test steps{episodes}",
+        f"  {result}; persistence {number(test.persistence_rmse)}",
     ]

@@ -1,5 +1,6 @@
 """The one file format: an `.npz` without pickle. docs/format.md lists its members."""
 
+import errno
 import io
 import json
 import os
@@ -12,12 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from koopstream.errors import InputError
 from koopstream.learning import npz
-from koopstream.learning.arrays import Array
+from koopstream.learning.settings import LATER_SETTINGS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that this release reads and writes
 
 PathLike = str | os.PathLike[str]
 
@@ -32,15 +34,17 @@ class Record:
 
     settings: dict[str, Any]
     facts: dict[str, Any]  # what JSON can hold
-    arrays: dict[str, Array] = field(default_factory=dict)
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)  # of any numeric type
+    version: int = 1  # the oldest format whose readers understand all of it. Whoever adds what needs 2 raises this
 
 
 def encode(record: Record) -> bytes:
+    later = any(name in record.settings for name in LATER_SETTINGS)
     members: dict[str, Any] = {
-        "format_version": np.array(FORMAT_VERSION),
+        "format_version": np.array(max(record.version, 2 if later else 1)),
         "settings": np.array(json.dumps(record.settings)),
         "facts": np.array(json.dumps(record.facts).encode()),
-        **{name: np.ascontiguousarray(array) for name, array in record.arrays.items()},
+        **{name: np.asarray(array, order="C") for name, array in record.arrays.items()},
     }
     return npz.pack({"checksum": np.array(_checksum(members)), **members})
 
@@ -59,11 +63,27 @@ def write(path: PathLike, record: Record) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+        sync_folder(target.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def sync_folder(folder: PathLike) -> None:
+    """Make the names in a folder outlive a power cut, where that can be done."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # a folder may be writable but not readable
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def read(path: PathLike) -> Record:
@@ -84,7 +104,8 @@ def read(path: PathLike) -> Record:
         if int(members.pop("checksum")) != _checksum(members):
             raise InputError("its checksum does not match")
         del members["format_version"]
-        return Record(json.loads(members.pop("settings").item()), json.loads(members.pop("facts").item()), members)
+        settings, facts = (json.loads(members.pop(name).item()) for name in ("settings", "facts"))
+        return Record(settings, facts, members, version)
 
 
 def _members(content: bytes) -> dict[str, Any]:

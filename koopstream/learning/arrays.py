@@ -1,5 +1,6 @@
 """What counts as a usable number, or array of numbers."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -20,7 +21,9 @@ LARGEST_WEIGHT = 1e170  # no ridge solution for values up to LARGEST comes near 
 
 
 def real(values: ArrayLike, name: str) -> Array:
-    """`values` as doubles, without a copy where they already are. Anything but real numbers is a ValueError."""
+    """`values` as doubles, without a copy where they already are. Anything but real numbers is an `InputError`."""
+    if type(values) is np.ndarray and values.dtype is FLOAT:
+        return values
     if np.ma.is_masked(values):
         raise InputError(f"{name} has masked values")
     try:
@@ -60,6 +63,16 @@ def frozen(array: NDArray[Any]) -> Array:
     copy = np.array(array, dtype=np.float64, order="C")
     copy.flags.writeable = False
     return copy
+
+
+def shaped(arrays: Mapping[str, Any], name: str, shape: tuple[int | None, ...]) -> Array:
+    """A read-only copy of a stored or received array, which must be finite and of this shape (None: any length)."""
+    if name not in arrays:
+        raise InputError(f"the array {name!r} is missing")
+    array = finite(arrays[name], name)
+    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
+        raise InputError(f"the array {name!r} has shape {array.shape}, where {shape} is needed")
+    return frozen(array)
 
 
 def whole(value: object, name: str, least: int = 1, most: int = 2**53) -> int:

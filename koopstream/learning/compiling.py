@@ -5,6 +5,8 @@ Here a cached kernel is used only if its bytes are whole and everything that wen
 case it is compiled again. This builds on numba's internals, which is one reason why its version is bounded.
 """
 
+# mypy: disable-error-code="no-untyped-call"
+
 import hashlib
 import pickle
 from collections.abc import Callable, Iterator
@@ -19,16 +21,20 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
+from koopstream.learning import arrays
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: _Function, signature: Any = None, nogil: bool = False) -> _Function:
+def compiled(function: _Function, signature: Any = None, nogil: bool = False, allocates: bool = True) -> _Function:
     """Compile `function` with numba, and keep the machine code on disk for later runs.
 
     Without a `signature`, it is compiled at the first call with each combination of argument types. With one, it is
-    compiled now, for those types alone. `nogil` lets other threads run meanwhile. Division by zero follows numpy.
+    compiled now, for those types alone. `nogil` lets other threads run meanwhile. A function that never `allocates` an
+    array is quicker to call, as it counts no references. Division by zero follows numpy.
     """
-    dispatcher: Any = numba.njit(nogil=nogil, error_model="numpy")(function)
+    options: dict[str, Any] = {"nogil": nogil, "error_model": "numpy", "_nrt": allocates}
+    dispatcher: Any = numba.njit(**options)(function)
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
     with suppress(RuntimeError, OSError):  # no folder for the cache can be written, as for a service without a home
@@ -61,7 +67,8 @@ class _CheckedFiles(IndexDataCacheFile):
     @cached_property
     def _sources(self) -> bytes:
         # This waits for the first call, as a kernel may use helpers that are defined below it.
-        return hashlib.sha256(b"".join([_file_digest(__file__), *_ingredients(self._function, set())])).digest()
+        shared = [_file_digest(__file__), _file_digest(arrays.__file__)]
+        return hashlib.sha256(b"".join([*shared, *_ingredients(self._function, set())])).digest()
 
     def _digest(self, key: Any, payload: bytes) -> bytes:
         return hashlib.sha256(self._sources + repr(key).encode() + payload).digest()

@@ -1,8 +1,10 @@
 """Dictionaries: the functions ψ that lift a point into features.
 
-None holds the constant feature; a stream adds that itself. Points are rows. Where there are control inputs, a point is
-the state followed by the inputs.
+No dictionary holds the constant feature, as a stream adds that itself. Points are rows. Where there are control
+inputs, a point is the state followed by the inputs.
 """
+
+from __future__ import annotations
 
 import copy
 import math
@@ -24,46 +26,52 @@ LEAST_EXPONENT = -200.0  # a smaller Gaussian means nothing, and its products wo
 
 
 class Dictionary(ABC):
+    """A lifting ψ from points to features. Call one on a point, or on rows of points, to see its features."""
+
     holds_state = False  # whether the first features are the point itself
     parameters: Array | None = None  # what `fitted` chose, a row a feature
 
     @property
     @abstractmethod
     def spec(self) -> str:
-        """As `--dictionary` spells it."""
+        """The dictionary's name, as `--dictionary` and `Settings` take it."""
 
     @abstractmethod
     def size(self, dimension: int) -> int:
-        """The number of features of a point."""
+        """The number of features of a point with so many coordinates."""
 
     @abstractmethod
     def evaluate(self, points: Array) -> Array:
-        """(m, dimension) to (m, size), unchecked."""
+        """The features (m, size) of the points (m, dimension), with no checks. Calling the dictionary makes checks."""
 
     @property
     def needs_data(self) -> bool:
-        """Whether `fitted` looks at the points' values."""
+        """Whether the dictionary must still be `fitted` to data before it can be called."""
         return False
 
     def fitted(self, points: Array) -> Self:
-        """This dictionary, with every open choice made for such points."""
+        """This dictionary, with its centres or frequencies chosen for `points`, of shape (m, dimension)."""
         return self
 
     def with_parameters(self, parameters: Array) -> Self:
+        """A copy with these centres or frequencies, which have a row for each feature."""
         twin = copy.copy(self)
         twin.parameters = frozen(parameters)
         return twin
 
     def driven_size(self, state: int, inputs: int) -> int:
-        """The number of features that depend on an input."""
+        """The number of features that depend on an input, for so many coordinates of the state and of the inputs."""
         return inputs + self.size(state + inputs)
 
     def driven(self, points: Array, state: int) -> Array:
-        """The features that depend on an input: the inputs, and the dictionary over state and inputs together."""
+        """The features that depend on an input, for rows of points whose first `state` coordinates are the state."""
         return np.hstack([points[:, state:], self.evaluate(points)])
 
     def __call__(self, x: ArrayLike) -> Array:
-        """ψ of one point, or of each row."""
+        """ψ of one point (dimension,), or of each row of (m, dimension).
+
+        This raises `ValueError` if `x` is not finite or has another shape, or if the centres are still to be chosen.
+        """
         points = finite(x, "x")
         if points.ndim not in (1, 2) or not points.shape[-1]:
             raise InputError(f"x must be one point or rows of points, not an array of shape {points.shape}")
@@ -78,7 +86,13 @@ class Dictionary(ABC):
 
 
 class Polynomial(Dictionary):
-    """All monomials of degree 1 to `degree`: by degree, and then in lexical order (x, y, x², xy, y², …)."""
+    """All monomials of degree 1 to `degree`, ordered by degree and then lexically: x, y, x², xy, y², ….
+
+    `degree` is a whole number from 1 to 64; any other raises `ValueError`.
+
+    >>> Polynomial(2)([2, 3]).tolist()
+    [2.0, 3.0, 4.0, 6.0, 9.0]
+    """
 
     holds_state = True
 
@@ -116,7 +130,11 @@ class Polynomial(Dictionary):
 
 
 class Linear(Polynomial):
-    """The point itself: plain DMD."""
+    """The point itself as its features, which makes EDMD plain DMD.
+
+    >>> Linear()([2, 3]).tolist()
+    [2.0, 3.0]
+    """
 
     def __init__(self) -> None:
         super().__init__(1)
@@ -127,10 +145,14 @@ class Linear(Polynomial):
 
 
 class RBF(Dictionary):
-    """Gaussians exp(−‖x − c‖²/σ²).
+    """Gaussian radial basis functions, exp(−‖x − c‖²/σ²) for each centre c.
 
-    `centres` is an array with a centre a row, or a count of centres to place by k-means on the warm-up. σ defaults to
-    twice the typical distance between neighbouring centres.
+    `centres` is an array of shape (count, dimension) in your units, or the number of centres to place by k-means on the
+    warm-up. `sigma` is the width σ, in scaled units where the channels are scaled. It defaults to twice the median
+    distance between neighbouring centres. Bad arguments raise `ValueError`.
+
+    >>> RBF([[0, 0], [1, 0]], sigma=1)([0, 0]).round(3).tolist()
+    [1.0, 0.368]
     """
 
     count: int
@@ -186,9 +208,14 @@ class RBF(Dictionary):
 
 
 class Fourier(Dictionary):
-    """Random features √(2/count) cos(ωᵀx + b), whose inner products approach exp(−‖x − x′‖²/σ²).
+    """`count` random Fourier features √(2/count) cos(ωᵀx + b), whose inner products approach exp(−‖x − x′‖²/σ²).
 
-    σ defaults to 2√dimension, which suits scaled channels.
+    `sigma` defaults to 2√dimension, which suits scaled channels. The same `seed` gives the same ω and b. Bad arguments
+    raise `ValueError`.
+
+    >>> features = Fourier(2000, sigma=1)([[0, 0], [1, 0]])
+    >>> round(float(features[0] @ features[1]), 1)
+    0.4
     """
 
     def __init__(self, count: int, sigma: float | None = None, seed: int = 0) -> None:
@@ -208,13 +235,6 @@ class Fourier(Dictionary):
         phases = random.uniform(0, 2 * np.pi, self.count)
         spread = math.sqrt(2) / (self.sigma or 2 * math.sqrt(dimension))
         return self.with_parameters(np.column_stack([phases, random.normal(0, spread, (self.count, dimension))]))
-
-    def ignoring(self, coordinates: slice) -> Self:
-        """This fitted dictionary, with features that do not depend on those coordinates of a point."""
-        assert self.parameters is not None
-        parameters = self.parameters.copy()
-        parameters[:, 1:][:, coordinates] = 0.0
-        return self.with_parameters(parameters)
 
     def evaluate(self, points: Array) -> Array:
         assert self.parameters is not None

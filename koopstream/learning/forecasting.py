@@ -1,20 +1,16 @@
 """Running a model forward."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from koopstream.learning.arrays import Array, Mask
-
-if TYPE_CHECKING:
-    from koopstream.learning.model import Model
+from koopstream.learning.operator import Operator
 
 _DIVERGED = 100.0  # times the size of the start, the inputs and the remembered data
 
 
 @np.errstate(all="ignore")
 def run(
-    model: "Model", states: Array, steps: int, planned: Array | None = None, relift: bool | None = None
+    model: Operator, states: Array, steps: int, planned: Array | None = None, relift: bool | None = None
 ) -> tuple[Array, Mask]:
     """Forecasts (m, steps, outputs) in the user's units from states (m, delays, channels), and which diverged.
 

@@ -18,10 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koopstream.errors import InputError
-from koopstream.learning.arrays import Array, finite, frozen
-from koopstream.learning.dictionaries import RBF, Custom, Dictionary, Fourier
+from koopstream.learning.arrays import Array, shaped
+from koopstream.learning.dictionaries import RBF, Custom, Dictionary, Fourier, Linear
 from koopstream.learning.layout import Layout
 from koopstream.learning.scaling import Scaling
+
+__all__ = ["Lifting", "shaped"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,10 @@ class Lifting:
         outputs, inputs = draft.split(spans)
         dictionary = dictionary.fitted(draft._points(outputs[:, :-1], inputs))
         if isinstance(dictionary, Fourier) and not layout.settings.feedthrough:
-            dictionary = dictionary.ignoring(slice(layout.state_size, layout.state_size + len(layout.inputs)))
+            # With these frequencies at zero, a client that knows nothing of the setting computes the same features.
+            frequencies = np.array(dictionary.parameters)
+            frequencies[:, 1 + layout.state_size :][:, : len(layout.inputs)] = 0.0
+            dictionary = dictionary.with_parameters(frequencies)
         if isinstance(dictionary, Custom):  # only now is its size known
             layout = Layout(layout.settings, layout.channels, dictionary)
         return cls(layout, draft.scaling, dictionary)
@@ -69,7 +74,9 @@ class Lifting:
 
     def features(self, outputs: Array, inputs: Array) -> Array:
         """All features, from `delays` samples of coordinates and `delays + 1` of scaled inputs, oldest first."""
-        features = self.state_features(outputs)
+        return self._with_inputs(self.state_features(outputs), outputs, inputs)
+
+    def _with_inputs(self, features: Array, outputs: Array, inputs: Array) -> Array:
         if not self.layout.inputs:
             return features
         return np.hstack([features, self.dictionary.driven(self._points(outputs, inputs), self.layout.state_size)])
@@ -85,10 +92,17 @@ class Lifting:
     def rows(self, spans: Array) -> tuple[Array, Array]:
         """The features and the targets of each span. What overflows comes out as infinity or NaN."""
         outputs, inputs = self.split(spans)
-        targets = self.state_features(outputs[:, 1:])
+        before, after = outputs[:, :-1], outputs[:, 1:]
+        targets = self.state_features(after)
+        if len(spans) < 2 or isinstance(self.dictionary, Linear):
+            features = self.state_features(before)
+        else:  # a pair that starts where the last one ended has been lifted already
+            fresh = np.concatenate([[True], (before[1:] != after[:-1]).any(axis=(1, 2))])
+            features = np.roll(targets, 1, axis=0)
+            features[fresh] = self.state_features(before[fresh])
         if not self.dictionary.holds_state:
             targets = np.concatenate([targets, outputs[:, -2]], axis=1)
-        return self.features(outputs[:, :-1], inputs), targets
+        return self._with_inputs(features, before, inputs), targets
 
     def directions(self, coordinates: NDArray[Any]) -> NDArray[Any]:
         """Changes of the coordinates (last axis) as changes of the outputs, in the user's units."""
@@ -145,16 +159,6 @@ class Lifting:
             return identity, layout.span, layout.inputs, layout.settings.feedthrough or not layout.inputs, arrays
 
         return choices(self) == choices(other)
-
-
-def shaped(arrays: Mapping[str, Any], name: str, shape: tuple[int | None, ...]) -> Array:
-    """A read-only copy of a stored or received array, which must be finite and of this shape (None: any length)."""
-    if name not in arrays:
-        raise InputError(f"the array {name!r} is missing")
-    array = finite(arrays[name], name)
-    if array.ndim != len(shape) or any(want not in (None, got) for want, got in zip(shape, array.shape, strict=True)):
-        raise InputError(f"the array {name!r} has shape {array.shape}, where {shape} is needed")
-    return frozen(array)
 
 
 def _newest_first(history: Array) -> Array:

@@ -1,7 +1,9 @@
 """The frozen model: K with all that is needed to use it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,103 +11,82 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from koopstream.errors import InputError
-from koopstream.learning import archive, forecasting, modes, statespace
+from koopstream.learning import archive, forecasting, modes, records, statespace
 from koopstream.learning.archive import PathLike, Record
 from koopstream.learning.arrays import Array, Complex, finite, frozen, positive, whole
 from koopstream.learning.dictionaries import Custom, Dictionary
-from koopstream.learning.layout import Layout
-from koopstream.learning.lifting import Lifting, shaped
-from koopstream.learning.settings import CUSTOM, Settings
+from koopstream.learning.modes import Mode
+from koopstream.learning.operator import Operator
+from koopstream.learning.records import layout_of
 
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    values: Array  # (steps, outputs), in the user's units, without the start
-    diverged: bool  # whether it overflowed, or grew a hundred times beyond both its start and the data
+__all__ = ["Forecast", "Model", "as_states", "layout_of"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    """K at one moment, with K ψ(x) ≈ ψ(y). Models come from an estimator, a subscriber or `load`.
+class Forecast:
+    """What `Model.forecast` predicts.
 
-    K is in feature coordinates; all else speaks the user's units. A *state* is one sample of every channel or, with
-    delays, the last `delays` samples as rows, oldest first.
+    `values` is a read-only array of shape (steps, outputs), in your units, that does not include the start. `diverged`
+    is true if the forecast overflowed, or grew a hundred times beyond its start, its inputs and the learned data.
+
+    >>> from koopstream import RecursiveEDMD
+    >>> estimator = RecursiveEDMD(delta=1e-9)
+    >>> estimator.update([1.0], [0.5])
+    >>> forecast = estimator.model().forecast([8.0], steps=3)
+    >>> forecast.values.round(3).tolist(), forecast.diverged
+    ([[4.0], [2.0], [1.0]], False)
     """
 
-    lifting: Lifting
-    factor: Array  # R, with RᵀR = φ
-    weights: Array  # K and, below it, the read-out's regression where there is one
-    pairs: int
-    delta: float
-    dt: float | None = None
-    provisional: bool = False  # the warm-up is not over, so the scaling and centres may still change
-    stream: str | None = None
-    epoch: int = 0  # (epoch, counter) orders a stream's models; the epoch rises at each start of its learner
-    counter: int = 0
-    due: float | None = None  # when the newest pair was due at its producer, in seconds since 1970
+    values: Array
+    diverged: bool
 
-    def __post_init__(self) -> None:
-        for name in ("factor", "weights"):
-            if getattr(self, name).flags.writeable:
-                object.__setattr__(self, name, frozen(getattr(self, name)))
+    def __repr__(self) -> str:
+        return f"<Forecast of shape {self.values.shape}{', diverged' if self.diverged else ''}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Operator):
+    """K at one moment, with K ψ(x) ≈ ψ(y), and all that is needed to use it. A model never changes.
+
+    Do not construct one: take it from `RecursiveEDMD.model`, `Analyzer.model`, a `Subscriber` or `Model.load`.
+
+    K is in feature coordinates; everything else is in your units. A *state* is one sample of every channel, of shape
+    (channels,). With delays it is the last `delays` samples, oldest first, of shape (delays, channels). A method raises
+    `ValueError` for a state of another shape, or one that is not finite.
+
+    `pairs` counts the pairs learned, `delta` is δ as it was chosen, and `dt` is the seconds between samples, or None.
+    `provisional` is true during the warm-up. `factor` is the triangular R with RᵀR = φ. A model from a learner also has
+    its `stream`'s name; `(epoch, counter)`, which orders that stream's models; and `due`, the time in seconds since
+    1970 at which its newest pair was due at the producer.
+
+    >>> from koopstream import RecursiveEDMD
+    >>> estimator = RecursiveEDMD(delta=1e-9)
+    >>> estimator.update_many([[1, 0], [0, 1]], [[0, 0.9], [-0.9, 0]])
+    >>> model = estimator.model()
+    >>> round(model.spectral_radius, 3), round(model.modes(dt=0.01)[0].frequency_hz, 3)
+    (0.9, 25.0)
+    >>> model.forecast([1, 0], steps=2).values.round(3).tolist()
+    [[0.0, 0.9], [-0.81, 0.0]]
+    """
 
     def __repr__(self) -> str:
         return f"<Model of {len(self.channels)} channels, K {self.K.shape}, {self.pairs} pairs>"
 
-    @property
-    def layout(self) -> Layout:
-        return self.lifting.layout
-
-    @cached_property
-    def settings(self) -> Settings:
-        """The settings in force, with δ as it was chosen."""
-        settings = self.layout.settings
-        return settings if settings.delta == self.delta else replace(settings, delta=self.delta)
-
-    @property
-    def channels(self) -> tuple[str, ...]:
-        return self.layout.channels
-
-    @cached_property
-    def outputs(self) -> tuple[str, ...]:
-        """The channels that are predicted: all but the inputs."""
-        return tuple(self.channels[index] for index in self.layout.outputs)
-
-    @property
-    def K(self) -> Array:
-        """(features, features); with inputs, only the input-free features have rows."""
-        return self.weights[: self.layout.state_features]
-
-    @cached_property
-    def readout(self) -> Array:
-        """From the input-free features to the newest sample's coordinates."""
-        layout, size = self.layout, self.layout.state_features
-        if self.lifting.dictionary.holds_state:
-            return frozen(np.eye(layout.coordinates, size, layout.constant))
-        if not layout.inputs:
-            return self.weights[size:]
-        # The leading block of R is the factor of the input-free features alone.
-        return frozen(np.linalg.solve(self.factor[:size, :size], self.factor[:size] @ self.weights[size:].T).T)
-
     @cached_property
     def C(self) -> Array:
-        """(outputs, K's rows), with C ψ(x) ≈ x."""
+        """The read-out in your units, with C ψ(x) ≈ x. It has a row for each output and a column for each row of K."""
         matrix = self.lifting.directions(self.readout.T).T
         if self.layout.constant:
             matrix[:, 0] += self.lifting.scaling.centre[self.layout.outputs]
         return frozen(matrix)
 
-    @property
-    def remembered(self) -> float:
-        """The total weight of the pairs behind K."""
-        settings = self.layout.settings
-        if settings.forgetting < 1:
-            return max(1.0, (1 - settings.forgetting**self.pairs) / (1 - settings.forgetting))
-        return max(1, min(self.pairs, settings.window or self.pairs))
-
     @np.errstate(all="ignore")
     def lift(self, x: ArrayLike, inputs: ArrayLike | None = None) -> Array:
-        """ψ of one state, or of a stack of states. `inputs` are those at the next sample; by default the last hold."""
+        """The features ψ(x) of one state, of shape (features,), or of a stack of m states, of shape (m, features).
+
+        For a model with inputs, `inputs` gives their values at the next sample, a row for each state. By default they
+        keep their last values.
+        """
         states, single = self._states(x, "x")
         outputs, past = self.lifting.split(states)
         ahead = past[:, -1:] if inputs is None else self._scaled_inputs(inputs, len(states))[:, None]
@@ -115,11 +96,11 @@ class Model:
     def forecast(
         self, x0: ArrayLike, steps: int = 50, *, inputs: ArrayLike | None = None, relift: bool | None = None
     ) -> Forecast:
-        """The next `steps` samples after the state `x0`.
+        """Predict the `steps` samples that follow the state `x0`.
 
-        `inputs` is (steps, inputs), a row for each predicted sample; by default the last hold. With `relift` the state
-        is read out and lifted again at each step; without, the result is C Kⁿ ψ(x₀). The default is to relift where
-        there are inputs.
+        `inputs` are the planned inputs, of shape (steps, inputs), with a row for each predicted sample. By default they
+        keep their last values. With `relift`, the state is read out and lifted again at each step. Without it, the
+        result is C Kⁿ ψ(x₀). The default is to relift if the model has inputs.
         """
         states, _ = self._states(x0, "x0")
         if len(states) != 1:
@@ -131,21 +112,20 @@ class Model:
 
     @cached_property
     def eigenvalues(self) -> Complex:
-        """Of K's state block, largest first, without the constant feature's own."""
+        """The complex eigenvalues of K's state block, largest first, without that of the constant feature."""
         return self.spectrum.values
 
     @property
     def spectral_radius(self) -> float:
+        """The largest modulus among `eigenvalues`. Above 1, the model is unstable."""
         return float(np.abs(self.eigenvalues[0]))
 
-    @cached_property
-    def spectrum(self) -> modes.Spectrum:
-        return modes.Spectrum.of(self)
+    def modes(self, dt: float | None = None, *, samples: ArrayLike | None = None) -> list[Mode]:
+        """One `Mode` for each real eigenvalue or conjugate pair, strongest first.
 
-    def modes(self, dt: float | None = None, *, samples: ArrayLike | None = None) -> list[modes.Mode]:
-        """One mode for each real eigenvalue or conjugate pair, strongest first.
-
-        `dt` defaults to the stream's, or else to 1. `samples`, recent consecutive rows, give each mode its residual.
+        `dt` is the seconds between samples. It defaults to the model's own or, if that is unknown, to 1, which gives
+        frequencies in cycles a sample. `samples` are recent consecutive rows, of shape (rows, channels). They give each
+        mode its `residual`.
         """
         spans = None
         if samples is not None:
@@ -158,11 +138,17 @@ class Model:
         return modes.ranked(self, (self.dt or 1.0) if dt is None else positive(dt, "dt"), spans)
 
     def eigenfunctions(self, points: ArrayLike) -> Complex:
-        """wᵀψ(x) for K's left eigenvectors w: a row for each state, and a column for each of `eigenvalues`."""
+        """The Koopman eigenfunctions wᵀψ(x), for K's left eigenvectors w, at one state or a stack of states.
+
+        The result is complex, with a row for each state and a column for each of `eigenvalues`.
+        """
         return self.spectrum.eigenfunctions(self.lift(points)[..., : self.layout.state_features])
 
     def densities(self, points: ArrayLike) -> Complex:
-        """vᵀψ(x) for K's right eigenvectors v, laid out like `eigenfunctions`. Near λ = 1 they mark invariant sets."""
+        """The Perron-Frobenius eigenfunctions vᵀψ(x), for K's right eigenvectors v, laid out like `eigenfunctions`.
+
+        Those with an eigenvalue near 1 mark the invariant sets.
+        """
         return np.asarray(self.lift(points)[..., self.layout.constant : len(self.K)] @ self.spectrum.right)
 
     @cached_property
@@ -171,20 +157,21 @@ class Model:
 
     @property
     def A(self) -> Array:
-        """For the linear dictionary: z′ = A z + B u′ + offset, where u′ is the input at the predicted sample.
+        """The state matrix of z′ = A z + B u′ + offset, in your units, where u′ is the input at the predicted sample.
 
-        z holds the outputs of the last `delays` samples, newest first, and then their inputs, newest first.
+        z holds the outputs of the last `delays` samples, newest first, and then their inputs, newest first. Only a
+        model with the linear dictionary and no `rank` has this form; any other raises `ValueError`.
         """
         return self._state_space[0]
 
     @property
     def B(self) -> Array:
-        """See `A`."""
+        """The input matrix of z′ = A z + B u′ + offset, with a column for each input. See `A`."""
         return self._state_space[1]
 
     @property
     def offset(self) -> Array:
-        """See `A`."""
+        """The constant vector of z′ = A z + B u′ + offset. See `A`."""
         return self._state_space[2]
 
     def _states(self, x: ArrayLike, name: str) -> tuple[Array, bool]:
@@ -201,48 +188,28 @@ class Model:
         return (given.reshape(rows, len(columns)) - scaling.centre[columns]) / scaling.scale[columns]
 
     def save(self, path: PathLike) -> None:
+        """Write the model to exactly `path`, as an `.npz` archive. After an `OSError`, an old file stays whole."""
         archive.write(path, self.record())
 
     @classmethod
-    def load(cls, path: PathLike, dictionary: Callable[[Array], ArrayLike] | None = None) -> "Model":
-        """The model in any koopstream file. `dictionary` is the function, if one was used."""
+    def load(cls, path: PathLike, dictionary: Callable[[Array], ArrayLike] | None = None) -> Model:
+        """Read the model in any koopstream file: a saved model, estimator or analyzer, or a learner's checkpoint.
+
+        If the model was learned with a function as its dictionary, pass that function as `dictionary`. A file that is
+        damaged, of another kind or from a later release raises `ValueError`, and one that cannot be read `OSError`.
+        """
         record = archive.read(path)
         with archive.blaming(path):
             return cls.from_record(record, Custom(dictionary) if dictionary else None)
 
     def record(self) -> Record:
-        record = describe(self.layout, self.dt)
-        record.facts |= {"pairs": self.pairs, "delta": self.delta, "provisional": self.provisional}
-        record.arrays = {"K": self.K, "factor": self.factor, **self.lifting.arrays()}
-        if len(self.weights) > len(self.K):
-            record.arrays["readout"] = self.weights[len(self.K) :]
-        if self.stream is not None:
-            record.facts["stream"] = self.stream
-        return record
+        """The model as plain `settings`, `facts` and `arrays`, which is what `save` writes."""
+        return records.record_of(self)
 
     @classmethod
-    def from_record(cls, record: Record, custom: Dictionary | None = None) -> "Model":
-        if "K" not in record.arrays:
-            raise InputError("its stream had learned no pair yet")
-        layout, facts, arrays = layout_of(record, custom), record.facts, record.arrays
-        weights = shaped(arrays, "K", (layout.state_features, layout.features))
-        if not layout.dictionary.holds_state:
-            weights = np.vstack([weights, shaped(arrays, "readout", (layout.coordinates, layout.features))])
-        factor = shaped(arrays, "factor", (layout.features, layout.features))
-        if not factor.diagonal().all():
-            raise InputError("its factor is singular")
-        if not isinstance(facts.get("stream", ""), str):
-            raise InputError("its stream's name is not text")
-        return cls(
-            Lifting.from_arrays(layout, arrays),
-            factor,
-            weights,
-            whole(facts["pairs"], "pairs", least=0),
-            positive(facts["delta"], "delta"),
-            dt_of(record),
-            bool(facts["provisional"]),
-            facts.get("stream"),
-        )
+    def from_record(cls, record: Record, custom: Dictionary | None = None) -> Model:
+        """The inverse of `record`. It raises `ValueError` if the parts disagree. `load` is the usual way in."""
+        return records.model_of(record, cls, custom)
 
 
 def as_states(values: Array, delays: int, channels: int, name: str) -> tuple[Array, bool]:
@@ -255,23 +222,3 @@ def as_states(values: Array, delays: int, channels: int, name: str) -> tuple[Arr
         return values.reshape(len(values), *state), False
     wanted = f"{channels} channel(s)" + (f" at each of the last {delays} samples" if delays > 1 else "")
     raise InputError(f"{name} has shape {values.shape}, but a state is {wanted}")
-
-
-def describe(layout: Layout, dt: float | None) -> Record:
-    """The part of a record that is known before the first pair."""
-    return Record(layout.settings.to_map(), {"channels": layout.channels, "dt": dt})
-
-
-def dt_of(record: Record) -> float | None:
-    return None if record.facts["dt"] is None else positive(record.facts["dt"], "dt")
-
-
-def layout_of(record: Record, custom: Dictionary | None) -> Layout:
-    settings = Settings.from_map(record.settings)
-    if custom is not None and settings.dictionary != CUSTOM:
-        raise InputError(f"it holds its own dictionary, {settings.dictionary}: leave out dictionary=")
-    if isinstance(custom, Custom):
-        custom = Custom(custom.function, len(record.arrays["K"]))
-    if not isinstance(record.facts["channels"], list | tuple):
-        raise InputError("its channels are not a list of names")
-    return Layout(settings, record.facts["channels"], custom)

@@ -1,76 +1,63 @@
 """K's eigenvalues as physical modes."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from koopstream.learning.arrays import Array, Complex
 from koopstream.learning.lifting import Lifting
-
-if TYPE_CHECKING:
-    from koopstream.learning.model import Model
+from koopstream.learning.operator import Operator
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Mode:
-    """A real eigenvalue λ, or a conjugate pair, with s = ln(λ)/dt."""
+    """A real eigenvalue λ of K, or a conjugate pair, in physical terms. `Model.modes` gives them.
 
-    eigenvalue: complex  # of a pair, the one above the real axis
-    frequency_hz: float  # Im s / 2π; a negative λ alternates, at 1/(2 dt)
-    growth_rate: float  # Re s, in 1/s; −∞ for λ = 0
-    damping_ratio: float  # −Re s / |s|; 1 for λ = 0, and 0 for λ = 1
-    amplitude: float  # its RMS over the remembered data and the channels, in scaled units
-    residual: float | None  # how far recent samples are from obeying it: 0 is exactly, about 1 is not at all
+    With s = ln(λ)/dt:
+
+    - `eigenvalue` is λ; of a pair, the one above the real axis.
+    - `frequency_hz` is Im s / 2π. A negative λ alternates, at 1/(2 dt).
+    - `growth_rate` is Re s, in 1/s. It is −∞ for λ = 0.
+    - `damping_ratio` is −Re s / |s|. It is 1 for λ = 0, and 0 for λ = 1.
+    - `amplitude` is the mode's RMS over the remembered data and the channels, in scaled units.
+    - `residual` says how far recent samples are from obeying the mode, from 0 (exactly) to about 1 (not at all). It is
+      None if no samples were given.
+
+    >>> from koopstream import RecursiveEDMD
+    >>> estimator = RecursiveEDMD(delta=1e-9)
+    >>> estimator.update_many([[1, 0], [0, 1]], [[0, 0.9], [-0.9, 0]])
+    >>> (mode,) = estimator.model().modes(dt=0.01)
+    >>> round(mode.frequency_hz, 3), round(mode.damping_ratio, 3)
+    (25.0, 0.067)
+    """
+
+    eigenvalue: complex
+    frequency_hz: float
+    growth_rate: float
+    damping_ratio: float
+    amplitude: float
+    residual: float | None
     _coordinates: Complex = field(repr=False)
     _lifting: Lifting = field(repr=False)
 
+    def __repr__(self) -> str:
+        return (
+            f"Mode(eigenvalue={self.eigenvalue:.6g}, frequency_hz={self.frequency_hz:.6g}, "
+            f"damping_ratio={self.damping_ratio:.4g}, amplitude={self.amplitude:.4g})"
+        )
+
     @property
     def shape(self) -> Complex:
-        """Its complex RMS amplitude in each output, in the user's units, with the largest at phase zero."""
+        """The mode's complex RMS amplitude in each output, in your units, with the largest at phase zero."""
         shape = self._lifting.directions(self._coordinates)
         return np.asarray(shape * np.exp(-1j * np.angle(shape[np.abs(shape).argmax()])))
 
 
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """The eigen-decomposition of K's state block, without the constant feature."""
-
-    values: Complex  # largest first
-    right: Complex  # columns v
-    left: Complex  # columns w, with wᵀv = 1
-    drift: Complex | None  # wᵀ times the constant's column of K
-
-    @classmethod
-    def of(cls, model: "Model") -> "Spectrum":
-        first, end = model.layout.constant, model.layout.state_features
-        values, right = np.linalg.eig(model.K[first:, first:end])
-        order = np.lexsort((-values.imag, -np.abs(values)))
-        values, right = values[order].astype(complex), right[:, order].astype(complex)
-        values.flags.writeable = False
-        with np.errstate(all="ignore"):
-            try:
-                left = np.linalg.inv(right).T
-                defective = not np.abs(left).max() < 1e14
-            except np.linalg.LinAlgError:
-                defective = True
-        if defective:  # too few eigenvectors, as for a pure delay line
-            left = np.linalg.pinv(right, rcond=1e-13).T
-        return cls(values, right, left, np.asarray(model.K[1:, 0] @ left, dtype=complex) if first else None)
-
-    def eigenfunctions(self, features: Array) -> Complex:
-        """Their values at input-free features, which are rows."""
-        if self.drift is None:
-            return np.asarray(features @ self.left)
-        # At λ = 1 no constant makes up for a drift, and any does where there is none.
-        gap = self.values - 1
-        offsets = np.divide(self.drift, gap, out=np.zeros_like(gap), where=np.abs(gap) > 1e-12)
-        return np.asarray(features[..., 1:] @ self.left + offsets)
-
-
 @np.errstate(all="ignore")
-def ranked(model: "Model", dt: float, spans: Array | None = None) -> list[Mode]:
+def ranked(model: Operator, dt: float, spans: Array | None = None) -> list[Mode]:
     """The modes, strongest first, with residuals on `spans` if there are any."""
     spectrum, layout = model.spectrum, model.layout
     block = slice(layout.constant, layout.state_features)
@@ -104,7 +91,7 @@ def _rates(eigenvalue: complex, dt: float) -> tuple[float, float, float]:
     return turn / (2 * math.pi * dt), growth / dt, -growth / math.hypot(growth, turn) if growth else 0.0
 
 
-def _residuals(model: "Model", spans: Array) -> Array:
+def _residuals(model: Operator, spans: Array) -> Array:
     """‖g(y) − λ g(x) − what the inputs add‖ / ‖g(x)‖ for each eigenfunction g, taken about its mean if it has one."""
     features, targets = model.lifting.rows(spans)
     block, left = slice(model.layout.constant, model.layout.state_features), model.spectrum.left

@@ -1,169 +1,144 @@
-"""Ridge regression of targets on features, kept up to date pair by pair."""
+"""Ridge regression of targets on features, kept up to date as pairs arrive."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from koopstream.learning import triangles
-from koopstream.learning.arrays import LARGEST_WEIGHT, RESOLUTION, Array, rows_in_range
+from koopstream.errors import InputError
+from koopstream.learning import blocks
+from koopstream.learning.arrays import Array, shaped, whole
+from koopstream.learning.blocks import BlockRidge
+from koopstream.learning.factor import GramUpdate, QRFactor
 
-# From these sizes on, a whole block at once beats the row-by-row kernel.
-_BLOCK_FEATURES = 128
-_BLOCK_ROWS = 256
-_FAMILIAR = 2e3  # a bound on ‖G‖², and so on the condition number of I + GᵀG
+__all__ = ["QRFactor", "RecursiveRidge"]
 
-
-@dataclass(frozen=True)
-class QRFactor:
-    """Any number of pairs, reduced to a triangle: RᵀR = Σffᵀ and RᵀZ = Σftᵀ. Regularisation counts as pairs do."""
-
-    factor: Array  # R: features × features, upper triangular
-    projected: Array  # Z: features × targets
-
-    @classmethod
-    def prior(cls, features: int, targets: int, delta: float) -> "QRFactor":
-        """No pairs, and regularisation δ (which may be zero)."""
-        return cls(np.sqrt(delta) * np.eye(features), np.zeros((features, targets)))
-
-    def plus(self, features: Array, targets: Array) -> "QRFactor":
-        """These pairs as well, one a row. Another reduction's `factor` and `projected` stand for all of its pairs."""
-        from scipy.linalg.lapack import dtpmqrt, dtpqrt
-
-        if not len(features):
-            return self
-        if (quick := self._update_by_gram(features, targets)) is not None:
-            return quick
-        factor, reflectors, block, _ = dtpqrt(0, min(32, len(self.factor)), self.factor, features)
-        projected, _, _ = dtpmqrt(0, reflectors, block, self.projected, targets, trans="T")
-        signs = np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None]
-        return QRFactor(signs * factor, signs * projected)
-
-    def _update_by_gram(self, features: Array, targets: Array) -> "QRFactor | None":
-        """`plus` by matrix products, at twice the speed, for many pairs that are like those before. Otherwise None.
-
-        With G = F R⁻¹ and I + GᵀG = L Lᵀ, the new factor is LᵀR. Squaring G costs no digits as long as it is small.
-        """
-        from scipy.linalg.blas import dgemm, dsyrk
-        from scipy.linalg.lapack import dpotrf
-
-        size = len(self.factor)
-        if size < 32 or 2 * len(features) < size or not self.factor.diagonal().all():
-            return None
-        # One allocation, which the allocator keeps for the next call; several would be paged in anew each time.
-        parts = self.factor, self.factor, features.T, self.projected
-        scratch = np.split(np.empty(sum(part.size for part in parts)), np.cumsum([part.size for part in parts[:-1]]))
-        # BLAS reads our rows as columns, so these are Rᵀ, GᵀG, G and Zᵀ.
-        factor, gram, whitened, projected = (at.reshape(part.shape).T for at, part in zip(scratch, parts, strict=True))
-        factor.T[...], whitened[...], projected.T[...] = self.factor, features, self.projected
-        triangles.divide(whitened, factor, transposed=True)
-        gram = dsyrk(1.0, whitened, beta=0.0, c=gram, trans=True, lower=True, overwrite_c=True)
-        if not gram.trace() <= _FAMILIAR:
-            return None
-        np.fill_diagonal(gram, gram.diagonal() + 1.0)
-        root, _ = dpotrf(gram, lower=True, overwrite_a=True)
-        projected = dgemm(1.0, targets.T, whitened, 1.0, projected, overwrite_c=True)
-        triangles.divide(projected, root, transposed=True)
-        triangles.multiply(factor, root)
-        return QRFactor(factor.T, projected.T)
-
-    def weights(self) -> Array:
-        """W, targets × features, with W f ≈ t."""
-        weights = np.array(self.projected.T, dtype=np.float64, order="F")
-        triangles.divide(weights, self.factor.T, transposed=False)
-        return weights
+_NO_COPY = np.empty((0, 0))
 
 
 class RecursiveRidge:
-    """The regression over all pairs so far, or with the past weighted down by `forgetting`, in constant memory."""
+    """The regression over all pairs so far, or with the past weighted down by `forgetting`, in constant memory.
+
+    Single pairs and short blocks go through the compiled rank-one kernel. Long blocks go through a `BlockRidge` where
+    that is safe. While one is in use it holds the truth, and the kernel's R and W only keep its last solution.
+    """
 
     def __init__(self, features: int, targets: int, delta: float, forgetting: float = 1.0) -> None:
         from koopstream.learning import kernel
 
-        self.delta, self.forgetting, self.pairs = delta, forgetting, 0
-        self._fold, self._fold_rows = kernel.fold, kernel.fold_rows
-        self._state, self._factor, self._weights = kernel.allocate(features, targets)
-        self._factor *= np.sqrt(delta)
+        self.delta, self.forgetting = delta, forgetting
+        self._fold, self._fold_rows, self._flush = kernel.fold_unchecked, kernel.fold_rows, kernel.flush
+        self._in_range = kernel.in_range
+        self._state, self._factor, self._weights = kernel.allocate(features, targets, forgetting, delta)
+        self._pairs = self._state[-1, kernel.PAIRS :]
+        self._blocks: BlockRidge | None = None
+        self._solved = True  # whether the kernel's R and W are those of `_blocks`
 
     def __reduce__(self) -> tuple[object, ...]:
         # A plain copy would part the views from the state that they look at.
-        sizes = self._weights.shape[::-1]
-        return RecursiveRidge, (*sizes, self.delta, self.forgetting), (*self.solution(), self.pairs)
+        arguments = *self._weights.shape[::-1], self.delta, self.forgetting
+        return RecursiveRidge, arguments, (*self.solution(), self.pairs, self.unfinished())
 
-    def __setstate__(self, state: tuple[Array, Array, int]) -> None:
+    def __setstate__(self, state: tuple[Array, Array, int, dict[str, Array]]) -> None:
         self.restore(*state)
 
+    @property
+    def pairs(self) -> int:
+        return int(self._pairs[0])
+
     def add_one(self, features: Array, targets: Array) -> bool:
-        """Learn one pair. The caller vouches for the sizes. False, with nothing learned, for a value out of range."""
-        if self._fold(self._state, features, targets, self.forgetting, self.delta, self.pairs):
-            self.pairs += 1
-            return True
-        return False
+        """Learn one pair. False, with no change, for a wrong length or a value out of range.
+
+        The caller vouches that both are one-dimensional arrays of doubles.
+        """
+        if self._blocks is None:
+            return self._fold(self._state, features, targets)
+        fits = (len(targets), len(features)) == self._weights.shape
+        return fits and self.add(features[None], targets[None])
 
     def add(self, features: Array, targets: Array) -> bool:
-        """Learn a pair a row. False, with nothing learned, if any value is out of range."""
-        if len(features) >= _BLOCK_ROWS and len(self._factor) >= _BLOCK_FEATURES and self.forgetting == 1.0:
-            if not rows_in_range(features, targets).all():
-                return False
-            self._add_block(features, targets)
-        elif not self._fold_rows(
-            self._state, _plain(features), _plain(targets), self.forgetting, self.delta, self.pairs
-        ):
+        """Learn a pair a row. False, with no change, if a value is out of range. The caller vouches for the shapes."""
+        features, targets, size = _plain(features), _plain(targets), len(self._factor)
+        if self._blocks is None and not blocks.worthwhile(len(features), size):
+            return self._fold_rows(self._state, features, targets)
+        if not self._in_range(features, targets):
             return False
-        self.pairs += len(features)
+        while (done := self._add_blocks(features, targets)) < len(features):
+            self.solution()
+            self._blocks, stop = None, done + blocks.piece_rows(size)
+            self._fold_rows(self._state, features[done:stop], targets[done:stop])
+            features, targets = features[stop:], targets[stop:]
         return True
 
-    def _add_block(self, features: Array, targets: Array) -> None:
-        # Regressing the residuals gives the change of W, as the rank-one step does for one pair.
-        floor = RESOLUTION * np.maximum(features.max(axis=0), -features.min(axis=0))
-        np.fill_diagonal(self._factor, np.maximum(self._factor.diagonal(), floor))
-        residuals = features @ self._weights.T
-        np.subtract(targets, residuals, out=residuals)
-        # With fewer pairs than targets, it is cheaper to solve for each pair's gain than for each target's change.
-        by_gains = 5 * len(features) < 3 * len(self._weights)
-        wanted = np.eye(len(features)) if by_gains else residuals
-        after = QRFactor(self._factor, np.broadcast_to(0.0, (len(self._factor), wanted.shape[1]))).plus(
-            features, wanted
-        )
-        self._factor[...] = after.factor
-        self._weights += residuals.T @ after.weights() if by_gains else after.weights()
-        _bounded(self._weights)
+    def _add_blocks(self, features: Array, targets: Array) -> int:
+        """Learn as many of the first rows as is quick and safe in blocks, and return how many that was."""
+        if not blocks.worthwhile(*features.shape):
+            return 0
+        ridge = self._blocks or BlockRidge.start(*self.solution(), self.delta, self.forgetting, self.pairs)
+        if ridge is None:
+            return 0
+        done = ridge.add(features, targets)
+        if done or self._blocks:
+            self._blocks, self._solved, self._pairs[0] = ridge, False, ridge.pairs
+        return done
 
-    def merge(self, other: "RecursiveRidge") -> None:
+    def merge(self, other: RecursiveRidge) -> None:
         """Take in the pairs that `other` has learned. δ is counted once."""
-        mine = QRFactor(self._factor, self._factor @ self._weights.T)
-        both = _less_one_prior(mine.plus(other._factor, other._factor @ other._weights.T), self.delta)
-        self.restore(both.factor, _bounded(both.weights()), self.pairs + other.pairs)
+        theirs = QRFactor.of(*other.solution())
+        both = QRFactor.of(*self.solution()).plus(theirs.factor, theirs.projected)
+        both = both.with_delta(2 * self.delta, self.delta)
+        self.restore(both.factor, blocks.bounded(both.weights()), self.pairs + other.pairs)
 
     def solution(self) -> tuple[Array, Array]:
-        """R and W, as views that the next pair will change."""
+        """R and W, as views that the next pair will change. Taking them changes no later result."""
+        if self._blocks is None:
+            self._flush(self._state, _NO_COPY)
+        elif not self._solved:
+            self._factor[...], self._weights[...] = self._blocks.solution()
+            self._solved = True
         return self._factor, self._weights
 
-    def restore(self, factor: Array, weights: Array, pairs: int) -> None:
-        self._factor[...], self._weights[...], self.pairs = np.triu(factor), weights, pairs
+    def weights(self) -> Array:
+        """A copy of W."""
+        if self._blocks is not None:
+            self.solution()
+        copy = np.empty(self._weights.shape)
+        self._flush(self._state, copy)
+        return copy
+
+    def unfinished(self) -> dict[str, Array]:
+        """A copy of the sums of an open stretch of blocks. With them, `restore` goes on to the last bit."""
+        if self._blocks is None:
+            return {}
+        update = self._blocks.update
+        triangles = np.vstack([np.zeros(len(update.gram)), update.gram.T])
+        triangles[:-1] += update.factor
+        return {
+            "block_triangles": triangles,
+            "block_projected": update.projected.copy(),
+            "block_counts": np.array([self._blocks.summed, update.growth]),
+        }
+
+    def restore(self, factor: Array, weights: Array, pairs: int, unfinished: Mapping[str, Any] | None = None) -> None:
+        """Go on from a `solution` after so many pairs. `unfinished` may hold other arrays too, and is checked."""
+        self._flush(self._state, _NO_COPY)
+        self._factor[...], self._weights[...], self._pairs[0] = np.triu(factor), weights, pairs
+        self._blocks, self._solved = None, True
+        if unfinished and "block_counts" in unfinished:
+            targets, size = weights.shape
+            triangles = shaped(unfinished, "block_triangles", (size + 1, size))
+            if not (triangles.diagonal() > 0).all():
+                raise InputError("the factor of its open block is singular")
+            update = GramUpdate(np.triu(triangles[:-1]), shaped(unfinished, "block_projected", (size, targets)))
+            update.gram[...] = np.triu(triangles[1:].T)
+            summed, update.growth = shaped(unfinished, "block_counts", (2,)).tolist()
+            summed = whole(int(summed), "the number of pairs in its open block", least=0, most=pairs)
+            self._blocks = BlockRidge(update, self.delta, self.forgetting, pairs, summed)
 
 
 def _plain(rows: Array) -> Array:
-    """Contiguous and writable: numba would compile the kernel again for any other kind of array."""
+    """Contiguous and aligned, as the kernel needs them."""
     flags = rows.flags
-    return rows if flags.carray else rows.copy()
-
-
-def _bounded(weights: Array) -> Array:
-    """As in the kernel, a row that rounding errors have driven beyond every possible solution starts again."""
-    weights[~(np.maximum(weights.max(axis=1), -weights.min(axis=1)) <= LARGEST_WEIGHT)] = 0.0
-    return weights
-
-
-def _less_one_prior(twice: QRFactor, delta: float) -> QRFactor:
-    """Take δI out of a reduction that holds it twice.
-
-    RᵀR − δI = Rᵀ(I − MᵀM)R for M = √δ R⁻¹. As MᵀM is at most ½, the middle is well conditioned whatever R is, and
-    features of very different sizes each keep their digits.
-    """
-    from scipy.linalg import solve_triangular
-
-    size = len(twice.factor)
-    _, values, directions = np.linalg.svd(solve_triangular(twice.factor, np.sqrt(delta) * np.eye(size)))
-    roots = np.sqrt(1 - np.minimum(values, np.sqrt(0.5)) ** 2)[:, None]
-    empty = QRFactor.prior(size, twice.projected.shape[1], 0.0)
-    return empty.plus(roots * directions @ twice.factor, directions @ twice.projected / roots)
+    return rows if flags.c_contiguous and flags.aligned else rows.copy()

@@ -1,5 +1,7 @@
 """Model settings: the one object that flags, TOML files, the wire and saved files all carry."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Integral
@@ -15,7 +17,26 @@ LATER_SETTINGS = ("feedthrough", "keep_outliers", "angles")  # those that releas
 
 @dataclass(frozen=True)
 class Settings:
-    """How a stream is modelled. The defaults suit measured data; docs/models.md describes each field."""
+    """How a stream is modelled. The defaults suit measured data. A bad value or combination raises `ValueError`.
+
+    - `dictionary`: "linear", "poly:DEGREE", "rbf:COUNT[:SIGMA]", "fourier:COUNT", or a built-in dictionary.
+    - `delta`: the regularisation δ > 0, or "auto" to choose it on the warm-up.
+    - `delays`: how many consecutive samples form the state.
+    - `inputs`: the channels that are control inputs, by name or by position from 0. They are not predicted.
+    - `forgetting`: the weight that the past keeps at each pair, from 0.01 to 1.
+    - `window`: learn from exactly this many of the newest pairs. It excludes `forgetting`.
+    - `rank`: project the outputs on this many basis vectors, for a wide field.
+    - `warmup`: the number of pairs that fix the scaling, the centres and the basis.
+    - `raw`: scale nothing and add no constant feature.
+    - `centres`: the centres of an RBF dictionary in your units, one state in each row, newest sample first.
+    - `feedthrough`: whether an input may act on the sample in its own row. Turn it off for data logged under feedback.
+    - `keep_outliers`: learn every finite reading, however far out it lies.
+    - `angles`: the channels that are wrapping angles, by name or position. By default they are found from the data.
+
+    >>> settings = Settings(dictionary="poly:2", delays=3, inputs=["valve"])
+    >>> settings.inputs, settings.delta
+    (('valve',), 0.0001)
+    """
 
     dictionary: str | Dictionary = "linear"  # always a string once constructed
     delta: float | Literal["auto"] = 1e-4
@@ -90,8 +111,8 @@ class Settings:
         }
 
     @classmethod
-    def from_map(cls, values: Mapping[str, Any]) -> "Settings":
-        """Settings from some or all fields. A misspelt one is an error: it would silently give another model."""
+    def from_map(cls, values: Mapping[str, Any]) -> Settings:
+        """Settings from some or all fields by name. An unknown name raises `ValueError`, so a typo cannot pass."""
         known = [each.name for each in fields(cls)]
         for name in values:
             if name not in known:

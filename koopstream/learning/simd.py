@@ -1,4 +1,4 @@
-"""Vectors of eight doubles as a numba type.
+"""Vectors of four or eight doubles as a numba type.
 
 The kernel's loops are short and triangular, where the automatic vectoriser spends most of its time on remainders, and
 it sums in order unless fast-math is on. LLVM splits these vectors into whatever the processor has.
@@ -9,9 +9,13 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+from koopstream.learning.compiling import inlined
+
+# Vectors wider than the processor's take two registers each, and the kernels' loops would run out of registers.
+LANES = 8 if "+avx512f" in get_host_cpu_features() else 4
 _DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _INDEX = ir.IntType(32)
@@ -80,6 +84,16 @@ def _at(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     return types.float64(matrix, types.intp, types.intp), emit
 
 
+def _put(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    """matrix[row, column] = value, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, matrix, *arguments[:3])
+        builder.store(arguments[3], builder.bitcast(address, _DOUBLE.as_pointer()))
+
+    return types.void(matrix, types.intp, types.intp, types.float64), emit
+
+
 def _from_lane(_typing: Any, value: Any, first: Any) -> Any:
     """`value`, with zeros before lane `first`."""
 
@@ -134,8 +148,25 @@ load: Any = intrinsic(_load)
 store: Any = intrinsic(_store)
 prefetch: Any = intrinsic(_prefetch)
 at: Any = intrinsic(_at)
+put: Any = intrinsic(_put)
 from_lane: Any = intrinsic(_from_lane)
 splat: Any = intrinsic(_splat)
 times: Any = intrinsic(_times)
 times_plus: Any = intrinsic(_times_plus)
 total: Any = intrinsic(_total)
+
+
+@inlined
+def load_four(matrix: Any, row: int, column: int, down: int, across: int) -> Any:
+    """Four vectors from matrix[row, column] on, each `down` rows and `across` columns from the one before."""
+    a, b = load(matrix, row, column), load(matrix, row + down, column + across)
+    return a, b, load(matrix, row + 2 * down, column + 2 * across), load(matrix, row + 3 * down, column + 3 * across)
+
+
+@inlined
+def store_four(matrix: Any, row: int, column: int, down: int, across: int, vectors: Any) -> None:
+    """The inverse of `load_four`."""
+    store(matrix, row, column, vectors[0])
+    store(matrix, row + down, column + across, vectors[1])
+    store(matrix, row + 2 * down, column + 2 * across, vectors[2])
+    store(matrix, row + 3 * down, column + 3 * across, vectors[3])

@@ -1,17 +1,13 @@
 """A linear model as A, B and an offset, in the user's units."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, frozen
-
-if TYPE_CHECKING:
-    from koopstream.learning.model import Model
+from koopstream.learning.operator import Operator
 
 
-def matrices(model: "Model") -> tuple[Array, Array, Array]:
+def matrices(model: Operator) -> tuple[Array, Array, Array]:
     """See `Model.A`. The rows that only shift the history along are exact."""
     layout, scaling, settings = model.layout, model.lifting.scaling, model.settings
     if settings.dictionary not in ("linear", "poly:1") or settings.rank:

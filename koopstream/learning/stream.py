@@ -8,21 +8,23 @@ import numpy as np
 
 from koopstream.errors import InputError
 from koopstream.learning.archive import Record
-from koopstream.learning.arrays import LARGEST, Array, rows_in_range
+from koopstream.learning.arrays import LARGEST, Array, rows_in_range, shaped
+from koopstream.learning.blocks import piece_rows
 from koopstream.learning.dictionaries import RBF, Dictionary
 from koopstream.learning.layout import Layout
-from koopstream.learning.lifting import Lifting, shaped
-from koopstream.learning.model import Model, describe, dt_of, layout_of
+from koopstream.learning.lifting import Lifting
+from koopstream.learning.model import Model
+from koopstream.learning.records import describe, dt_of, layout_of
 from koopstream.learning.regression import RecursiveRidge
 from koopstream.learning.regularisation import choose_delta
 from koopstream.learning.window import WindowedRidge
 
 if TYPE_CHECKING:
-    from koopstream.learning.lift_kernel import CompiledLifting
+    from koopstream.learning.kernels.lifting import CompiledLifting
 
 MOST_FEATURES = 20_000  # where no learner sets a limit: the state alone is then 6 GB
 
-_SLICE_BYTES = 16 << 20  # of spans or features worked on at once
+_SLICE_BYTES = 16 << 20  # of spans worked on at once
 _RECENT = 32  # samples on which `warnings` judges
 
 
@@ -58,8 +60,9 @@ class Stream:
             room = max(1, self.layout.warmup) - self._waiting_pairs
             refused += self._collect(spans[:room])
             spans = spans[room:]
-        for start in range(0, len(spans), self._slice):
-            refused += self._fold(spans[start : start + self._slice])
+        slices = -(-len(spans) // self._slice)  # of equal length, as a short last one would go pair by pair
+        for index in range(slices):
+            refused += self._fold(spans[index * len(spans) // slices : (index + 1) * len(spans) // slices])
         return refused
 
     def learn_whole(self, spans: Array) -> bool:
@@ -71,6 +74,12 @@ class Stream:
         if self.lifting is not None:
             return self._try(spans)
         first = [*self._waiting, spans[: max(1, self.layout.warmup) - self._waiting_pairs]]
+        if not self.layout.warmup:  # nothing is chosen from the data, so all spans can go in as one block
+            lifting = Lifting.fit(self.layout, first[0])
+            if not rows_in_range(*(rows := lifting.rows(spans))).all():
+                return False
+            self._adopt(lifting, float(self.layout.settings.delta))
+            return self._add(rows, spans)
         if sum(map(len, first)) >= self.layout.warmup or not self.layout.adaptive:
             lifting = Lifting.fit(self.layout, np.concatenate(first))
             if not rows_in_range(*lifting.with_flat_channels_scaled(spans).rows(spans)).all():
@@ -112,12 +121,13 @@ class Stream:
             self.regression = WindowedRidge(layout.features, layout.targets, delta, settings.window)
         else:
             self.regression = RecursiveRidge(layout.features, layout.targets, delta, settings.forgetting)
-        self.layout, self._slice = layout, max(1, _SLICE_BYTES // max(layout.span_bytes, 8 * layout.targets))
+        self.layout = layout
+        self._slice = max(1, min(2 * piece_rows(layout.features), _SLICE_BYTES // layout.span_bytes))
         self._waiting, self._waiting_pairs, self._draft = [], 0, None
         self._use(lifting)
 
     def _use(self, lifting: Lifting) -> None:
-        from koopstream.learning.lift_kernel import CompiledLifting
+        from koopstream.learning.kernels.lifting import CompiledLifting
 
         self.lifting, self._compiled = lifting, CompiledLifting.of(lifting)
         self._any_flat = bool(lifting.scaling.flat.any())
@@ -206,6 +216,8 @@ class Stream:
             record.arrays["warmup"] = self._joined()
         elif isinstance(self.regression, WindowedRidge):
             record.arrays["window"] = self.regression.rows()
+        elif self.regression is not None:
+            record.arrays |= self.regression.unfinished()
         return record
 
     @classmethod
@@ -220,7 +232,7 @@ class Stream:
             return stream
         stream._adopt(replace(model.lifting, layout=layout), model.delta)
         if isinstance(stream.regression, RecursiveRidge):
-            stream.regression.restore(model.factor, model.weights, model.pairs)
+            stream.regression.restore(model.factor, model.weights, model.pairs, record.arrays)
         elif stream.regression is not None:
             if "window" not in record.arrays:
                 raise InputError("it holds a windowed model without the window's pairs, so it cannot learn on")

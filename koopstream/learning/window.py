@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from koopstream.learning.arrays import Array, rows_in_range
-from koopstream.learning.regression import QRFactor
+from koopstream.learning.factor import QRFactor
 
 
 class WindowedRidge:

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from koopstream import Settings
+from koopstream import RBF, Settings
 from koopstream.ingest.pairing import Pairing
+from koopstream.learning.kernels.lifting import CompiledLifting
 from koopstream.learning.layout import Layout
-from koopstream.learning.lift_kernel import CompiledLifting
 from koopstream.learning.lifting import Lifting
 
 
@@ -47,3 +47,11 @@ def test_a_flat_channel_passes_until_it_moves(samples):
     moved[-1, -1, 1] = 7.5
     assert CompiledLifting.of(lifting).rows(spans) is not None
     assert CompiledLifting.of(lifting).rows(moved) is None
+
+
+def test_gaussians_are_right_to_the_last_digits_over_their_whole_range():
+    points = np.linspace(0, 14, 5001)[:, None]
+    layout = Layout(Settings(RBF(np.zeros((9, 1)), 1.0), raw=True), ["a"])
+    spans = np.stack([points, points], axis=1)
+    features, _ = CompiledLifting.of(Lifting.fit(layout, spans)).rows(spans)
+    np.testing.assert_allclose(features, np.exp(-(points**2)).repeat(9, axis=1), rtol=1e-15)

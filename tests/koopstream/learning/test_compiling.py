@@ -51,9 +51,7 @@ def test_a_damaged_cache_file_is_replaced(run, tmp_path, suffix):
         assert [run(), run()] == [(4.0, False), (4.0, True)]
 
 
-@pytest.mark.parametrize(
-    ("name", "old", "new", "wanted"), [("limits", "2.0", "3.0", 6), ("helper", "1.0", "4.0", 10)]
-)
+@pytest.mark.parametrize(("name", "old", "new", "wanted"), [("limits", "2.0", "3.0", 6), ("helper", "1.0", "4.0", 10)])
 def test_a_change_in_another_file_compiles_the_kernel_again(run, tmp_path, name, old, new, wanted):
     (tmp_path / f"cached_{name}.py").write_text(SOURCES[f"cached_{name}"].replace(old, new))
     assert [run(), run()] == [(wanted, False), (wanted, True)]

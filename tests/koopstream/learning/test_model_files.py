@@ -12,7 +12,7 @@ from support.oracle import relative_error, ridge
 from support.paths import ROOT
 from support.plants import learned, noisy, rotation
 
-from koopstream import Model, RecursiveEDMD
+from koopstream import Model, RecursiveEDMD, Settings
 from koopstream.learning import archive, npz
 
 FIXTURES = ROOT / "tests" / "fixtures" / "format-1"
@@ -97,8 +97,8 @@ def test_other_kinds_of_file_are_refused(path):
         assert_refused(path)
     path.write_text("time,flow\n0,1\n")
     assert_refused(path, "not an .npz")
-    np.savez(path, **members | {"format_version": 2})
-    assert_refused(path, "format version 2.*upgrade")
+    np.savez(path, **members | {"format_version": 3})
+    assert_refused(path, "format version 3.*upgrade")
 
 
 class LeavesAMark:
@@ -198,3 +198,41 @@ def test_packed_archives_are_what_numpy_and_zipfile_expect(length):
     with np.load(io.BytesIO(content)) as found:
         assert found.files == list(arrays)
         assert all(np.array_equal(found[name], array) for name, array in arrays.items())
+
+
+def test_saving_syncs_the_folder_once_the_file_has_its_name(path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, path.exists())))
+    path.unlink()
+    learned(SAMPLES).model().save(path)
+    assert synced == [(path.stat().st_ino, False), (path.parent.stat().st_ino, True)]
+
+
+def test_a_file_has_format_2_only_where_it_needs_it(path):
+    for settings, version in [({}, 1), ({"feedthrough": True}, 1), ({"feedthrough": False}, 2), ({"angles": [0]}, 2)]:
+        learned(SAMPLES, **settings).model().save(path)
+        assert archive.read(path).version == version
+
+
+def test_further_arrays_of_any_numeric_type_come_back_and_do_not_hide_the_model(path):
+    record = archive.read(path)
+    further = {"state.0": np.array(True), "state.1": np.array([np.nan, 1j]), "state.2": np.ones((0, 3), np.int8)}
+    archive.write(path, archive.Record(record.settings, record.facts, record.arrays | further, version=2))
+    found = archive.read(path)
+    assert found.version == 2 and Model.load(path).pairs == 59
+    for name, array in further.items():
+        np.testing.assert_array_equal(found.arrays[name], array, strict=True)
+
+
+def test_a_file_of_format_2_opens_whole_and_goes_on_learning():
+    """This file is never written again. It holds the first 280 pairs of the samples, in an open stretch."""
+    samples = np.loadtxt(FIXTURES.with_name("format-2") / "samples.csv", delimiter=",")
+    estimator = RecursiveEDMD.load(FIXTURES.with_name("format-2") / "feedback.npz")
+    states = np.stack([samples[:-2], samples[1:-1]], axis=1)
+    estimator.update_many(states[280:], samples[282:])
+    model = estimator.model()
+    assert model.settings == Settings(
+        "poly:2", delays=2, inputs=[1], warmup=20, feedthrough=False, keep_outliers=True, angles=[0]
+    )
+    targets = model.lift(np.stack([samples[1:-1], samples[2:]], axis=1))[:, : len(model.K)]
+    assert relative_error(model.K, ridge(model.lift(states), targets)) < 1e-9

@@ -8,7 +8,7 @@ import pytest
 from support.oracle import relative_error, ridge
 from support.plants import learned, new_stream, noisy, orbit, rotation, scattered_pairs, spans_of
 
-from koopstream import RBF
+from koopstream import RBF, Model
 from koopstream.ingest.pairing import Pairing
 from koopstream.learning.stream import Stream
 
@@ -262,3 +262,31 @@ def test_samples_that_leave_the_rbf_centres_are_reported():
     stream.learn(spans_of(SAMPLES[:50] + 30))
     (warning,) = stream.warnings()
     assert "left the RBF centres" in warning
+
+
+def under_feedback(count=2000):
+    """Rows of (x₀, x₁, u) for an unstable plant, whose input is computed from the same row and acts on the next."""
+    random, rows = np.random.default_rng(0), np.zeros((count, 3))
+    for before, after in pairwise(rows):
+        after[:2] = [[1.02, 0.1], [0, 0.95]] @ before[:2] + np.array([0, 0.1]) * before[2] + random.normal(0, 0.01, 2)
+        after[2] = -3 * after[0] - 4 * after[1] + random.normal(0, 0.05)
+    return rows
+
+
+def test_without_feedthrough_a_plant_under_feedback_is_found():
+    model = learned(under_feedback(), inputs=[2], feedthrough=False).model()
+    assert model.eigenvalues == pytest.approx([1.02, 0.95], abs=0.02)
+    assert model.A[:2, 2] == pytest.approx([0, 0.1], abs=0.01) and not model.B[:2].any()
+    assert learned(under_feedback(), inputs=[2]).model().spectral_radius < 1
+
+
+@pytest.mark.parametrize("dictionary", ["linear", "poly:3", "fourier:9"])
+def test_a_client_that_does_not_know_the_feedthrough_setting_forecasts_the_same(dictionary):
+    samples = under_feedback(300)
+    model = learned(samples, inputs=[2], delays=2, dictionary=dictionary, feedthrough=False).model()
+    record = model.record()
+    del record.settings["feedthrough"]
+    found, expected = (
+        each.forecast(samples[:2], 9, inputs=samples[2:11, 2]) for each in (Model.from_record(record), model)
+    )
+    np.testing.assert_allclose(found.values, expected.values, rtol=1e-10)

@@ -4,6 +4,7 @@ For one pair, numpy's dozen calls take ten times as long as the update that foll
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -12,10 +13,15 @@ from koopstream.learning.arrays import LARGEST, Array
 from koopstream.learning.compiling import compiled, inlined
 from koopstream.learning.dictionaries import LEAST_EXPONENT, RBF, Fourier, Polynomial
 from koopstream.learning.lifting import Lifting
+from koopstream.learning.simd import times_plus
 
 _PRODUCTS, _GAUSSIANS, _COSINES = range(3)
 _MATRIX = types.Array(types.float64, 2, "C")
 _ANY_SPANS = types.Array(types.float64, 3, "A", readonly=True)  # so that one compilation serves every caller
+
+_LOG2_E, _ROUNDER = 1 / math.log(2), 1.5 * 2.0**52
+_LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094172e-06  # ln 2 in two parts, so that k times the first is exact
+_TAYLOR = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 
 
 class CompiledLifting:
@@ -57,6 +63,18 @@ def _gather(spans: Array, row: int, newest: int, channels: Array, point: Array) 
 
 
 @inlined
+def _exp(x: float) -> float:
+    """eˣ for x from −700 to 0, to the last digit or two. Unlike the C library's, a loop over it can use vectors."""
+    shifted = x * _LOG2_E + _ROUNDER  # its last bits now hold the nearest whole number k
+    whole = shifted - _ROUNDER
+    rest, series = x - whole * _LN2_HIGH - whole * _LN2_LOW, 0.0
+    for coefficient in _TAYLOR:
+        series = times_plus(series, rest, coefficient)
+    power: Any = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52)  # the bits of 2ᵏ
+    return series * float(power.view(np.float64))
+
+
+@inlined
 def _evaluate(point: Array, table: Array, kind: int, number: float, lifted: Array) -> None:
     count = table.shape[1]
     if kind == _PRODUCTS:
@@ -71,7 +89,7 @@ def _evaluate(point: Array, table: Array, kind: int, number: float, lifted: Arra
             for at in range(count):
                 lifted[at] += (point[axis] - table[axis, at]) * (point[axis] - table[axis, at])
         for at in range(count):
-            lifted[at] = math.exp(max(number * lifted[at], LEAST_EXPONENT))
+            lifted[at] = _exp(max(number * lifted[at], LEAST_EXPONENT))
     else:
         for at in range(count):
             lifted[at] = table[0, at]

@@ -1,5 +1,6 @@
 """The state folder, under a learner on a thread."""
 
+import dataclasses
 import errno
 import os
 import shutil
@@ -125,7 +126,7 @@ def test_with_every_checkpoint_damaged_the_stream_starts_empty_and_the_others_go
 
 def test_a_checkpoint_from_a_later_release_is_left_alone(site, tmp_path, monkeypatch):
     with monkeypatch.context() as later, site.learner(state_dir=tmp_path):
-        later.setattr(archive, "FORMAT_VERSION", 2)
+        later.setattr(archive, "encode", lambda it, encode=archive.encode: encode(dataclasses.replace(it, version=3)))
         site.publish(ROWS)
     before = checkpoints(tmp_path)
     with pytest.raises(ValueError, match="upgrade"):

@@ -27,7 +27,7 @@ class Batch:
 
     def complete_rows(self) -> Block:
         """The rows without a missing value. One that comes after a row that is left out starts an episode."""
-        complete = ~np.isnan(self.rows.values).any(axis=1)
+        complete = _complete(self.rows.values)
         starts = self.rows.starts | _after_incomplete(complete, self.after_incomplete)
         return Block(self.rows.values, starts, self.rows.times)[complete]
 
@@ -64,6 +64,11 @@ class Ingest:
     def held_for_dt(self) -> int:
         """How many of the held rows wait for their stamps to show dt."""
         return 0 if self._gaps is None else len(self._gaps.held)
+
+    @property
+    def reach(self) -> int:
+        """After so many rows, the state has nearly always ceased to depend on the rows before them."""
+        return self._screen.reach + self.layout.settings.delays
 
     def feed(self, block: Block, stamped: bool = False) -> Batch:
         """Take the next rows. A suspect reading and the rows after it may be held back, to come out of a later call.
@@ -119,13 +124,15 @@ class Ingest:
         counts.incomplete += incomplete
         if not (incomplete or len(set_aside) or after_incomplete or (self._exact and _has_huge(values))):
             return Batch(self._pairing.from_samples(values, rows.starts), rows, set_aside)
-        complete = ~np.isnan(values).any(axis=1)
+        complete = _complete(values)
         starts = rows.starts | _after_incomplete(complete, after_incomplete)
         spans = self._pairing.from_samples(values[complete], starts[complete])
         if self._exact:  # K refuses and counts what is too large, and the analysis must not get it
             values[np.abs(values) > LARGEST] = np.nan
         if len(values):
             self._after_incomplete = bool(np.isnan(values[-1]).any())
+            if not complete[-1]:
+                self._pairing.interrupt()
         return Batch(spans, rows, set_aside, after_incomplete)
 
     def state(self) -> dict[str, Any]:
@@ -138,6 +145,10 @@ class Ingest:
             "counts": self.counts.state(),
             "stamps": None if self._gaps is None else self._gaps.state(),
         }
+
+    def is_in_state(self, state: Mapping[str, Any]) -> bool:
+        """Whether it would treat all further rows as an `Ingest` with this `state` would. The counts may differ."""
+        return _equal({**self.state(), "counts": None}, {**state, "counts": None})
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state`, on an object that was built with the same layout."""
@@ -165,9 +176,19 @@ class Ingest:
         self._pairing.tail = np.array(tail, dtype=np.float64)
 
 
+def _complete(values: Array) -> Mask:
+    return ~np.asarray(np.isnan(values).any(axis=1))
+
+
 def _after_incomplete(complete: Mask, first: bool) -> Mask:
     """For each row, whether the one before it is incomplete. `first` is the answer for the first row."""
     return np.concatenate([[first], ~complete])[: len(complete)]
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if isinstance(first, dict):
+        return isinstance(second, dict) and all(_equal(value, second[name]) for name, value in first.items())
+    return np.array_equal(first, second, equal_nan=True) if isinstance(first, np.ndarray) else bool(first == second)
 
 
 def _has_huge(values: Array) -> bool:

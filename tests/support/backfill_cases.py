@@ -3,7 +3,7 @@
 import numpy as np
 from support.oracle import relative_error
 
-from koopstream.ingest.pairing import Pairing
+from koopstream.ingest.road import Ingest
 from koopstream.learning.layout import Layout
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import Stream
@@ -31,9 +31,10 @@ def sequential(paths, settings, options=None):
             if stream is None:
                 inputs = table.resolve(settings.get("inputs", ()))
                 stream = Stream(Layout(Settings.from_map({**settings, "inputs": inputs}), table.channels), table.dt)
-            pairing = Pairing(stream.layout.settings.delays, len(table.channels))
-            for block in table.blocks():
-                stream.learn(pairing.from_samples(block.values, block.starts))
+            ingest = Ingest(stream.layout)
+            for block in table.read():
+                stream.learn(ingest.feed(block).spans)
+            stream.learn(ingest.flush().spans)
     return stream
 
 

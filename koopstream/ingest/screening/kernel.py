@@ -107,8 +107,9 @@ def _pass_over(value: float, verdict: int, history_rows: int, table: Array, at: 
         table[at, RUNNING_CODE] = value
     table[at, BAD_RUN] += verdict == BAD
     table[at, SILENT] = min(history_rows, table[at, SILENT] + 1)
-    if table[at, SILENT] == history_rows:
-        table[at, AGE] = 0
+    if table[at, SILENT] == history_rows:  # the channel starts afresh, except that an angle keeps its turns
+        table[at, AGE] = table[at, BAD_RUN] = 0
+        table[at, LAST] = table[at, LAST] if table[at, PERIOD] else math.nan
     elif table[at, AGE]:
         table[at, AGE] = min(_YOUNG, table[at, AGE] + 1)
 

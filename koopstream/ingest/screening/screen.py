@@ -50,6 +50,11 @@ class Screen:
     def held(self) -> int:
         return 0 if self._held is None else len(self._held)
 
+    @property
+    def reach(self) -> int:
+        """The rows of an opening, then of a whole history, and of the look ahead."""
+        return 1 if self._exact else 2 * kernel.OPENING + len(self._history) + kernel.AHEAD
+
     def feed(self, block: Block, final: bool) -> Screened:
         """The rows that have a verdict now. With `final`, that is all of them."""
         if self._held is not None:

@@ -1,132 +1,118 @@
-"""The pieces of work: a part of a table or a whole file, and the pairs that lie between two parts."""
+"""The pieces of work that a worker can be given: a whole file, or some consecutive rows of one."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import Any
 
-from koopstream.errors import InputError
-from koopstream.ingest.pairing import Pairing
+from koopstream.ingest.block import Block
+from koopstream.ingest.counts import Counts
+from koopstream.ingest.road import Ingest
 from koopstream.learning.arrays import Array
-from koopstream.learning.layout import Layout
 from koopstream.learning.lifting import Lifting
 from pipeline.offline.backfill.reduction import Reduction
-from producers.tables.clock import Clock
-from producers.tables.continuity import Continuity, Tally
 from producers.tables.options import TableOptions
-from producers.tables.source import Note, Part, Rows, joined
-from producers.tables.table import Table
+from producers.tables.source import Note
+from producers.tables.table import Piece, Table, Tally
 
 _SLICE_BYTES = 8 << 20  # of spans or features at once
+_WORTH_A_GUESS = 3  # times its lead-in that a piece must be long
 
-Edges = tuple[Rows, Rows]  # a part's first and last `delays` rows
-
-
-class Learner(Protocol):
-    layout: Layout
-
-    def learn(self, spans: Array) -> int: ...
+Order = slice | list[int]  # the positions of a model's channels among a table's
+State = dict[str, Any]  # of an `Ingest`
 
 
-@dataclass(frozen=True)
-class Reading:
-    """How the rows of one table become spans."""
-
-    clock: Clock
-    order: slice | list[int]  # of its channels, in the model
-
-    def feed_pairs(self, learner: Learner, pieces: Iterable[Rows]) -> "Outcome":
-        """Give the learner every span that lies within these consecutive rows."""
-        layout, continuity, refused = learner.layout, Continuity(self.clock), 0
-        pairing = Pairing(layout.settings.delays, len(layout.channels))
-        step = max(1, _SLICE_BYTES // max(layout.span_bytes, 8 * layout.features))
-        for rows in pieces:
-            for start in range(0, len(rows), step):
-                block = continuity.feed(rows.cut(start, start + step))
-                refused += learner.learn(pairing.from_samples(block.values[:, self.order], block.starts))
-        return Outcome(continuity.tally, refused)
+def feed_rows(ingest: Ingest, rows: Block, learn: Callable[[Array], object]) -> None:
+    """Give `learn` the spans of these rows, in slices that keep the memory bounded."""
+    layout = ingest.layout
+    step = max(1, _SLICE_BYTES // max(layout.span_bytes, 8 * layout.features))
+    for start in range(0, len(rows), step):
+        learn(ingest.feed(rows[start : start + step]).spans)
 
 
 @dataclass
-class Outcome:
-    tally: Tally
-    refused: int
-    edges: Edges | None = None
-    notes: list[Note] = field(default_factory=list)  # of a whole file: what was understood
+class FileRead:
+    """What was found in a whole file."""
 
-
-@dataclass(frozen=True)
-class PartChunk:
-    part: Part
-    reading: Reading
-
-    def feed_pairs(self, learner: Learner) -> Outcome:
-        rows = self.rows()
-        outcome = self.reading.feed_pairs(learner, [rows])
-        outcome.edges = edges_of(rows, learner.layout)
-        return outcome
-
-    def rows(self) -> Rows:
-        return _checked(self.part.read())
+    notes: list[Note]
+    tally: Tally = field(default_factory=Tally)
+    counts: Counts = field(default_factory=Counts)
 
 
 @dataclass(frozen=True)
 class FileChunk:
-    """A file that is a small share of the archive: even to open it is left to a worker."""
+    """A file that is a small share of the archive, so that even opening it is left to a worker."""
 
     path: Path
     options: TableOptions
     dt: float | None
     size: int
 
-    def feed_pairs(self, learner: Learner) -> Outcome:
+    def reduce(self, lifting: Lifting) -> tuple[Reduction, FileRead]:
         table = Table(self.path, self.options, threading.Event())
-        reading = Reading(table.clock, table.order_for(learner.layout.channels, self.dt))
-        outcome = reading.feed_pairs(learner, (_checked(part.read()) for part, _ in table.parts(self.size)))
-        outcome.notes = table.notes()
-        return outcome
+        reduction, ingest = Reduction(lifting), Ingest(lifting.layout)
+        order, found = table.order_for(lifting.layout.channels, self.dt), FileRead(table.notes(), counts=ingest.counts)
+        for piece, _ in table.pieces(self.size):
+            read = PieceChunk(piece, order).read()
+            found.tally.add(read.tally)
+            feed_rows(ingest, read.rows, reduction.learn)
+        reduction.learn(ingest.flush().spans)
+        return reduction, found
 
 
-Chunk = PartChunk | FileChunk
+@dataclass
+class Guess:
+    """How a worker screened the rows after a lead-in, not knowing those before it."""
+
+    entry: State  # after the lead-in: if the true state is the same there, all else is right
+    exit: State
+    counts: Counts
 
 
-def reduce_chunk(chunk: Chunk, lifting: Lifting) -> tuple[Reduction, Outcome]:
-    """What a worker does. It changes nothing, so it can be done again."""
-    reduction = Reduction(lifting)
-    return reduction, chunk.feed_pairs(reduction)
+@dataclass
+class PieceRead:
+    tally: Tally
+    rows: Block  # all of the piece's or, with a guess, only its lead-in
+    guess: Guess | None = None
 
 
-class Seam:
-    """Follows the parts of one table, in order, and finds the spans that no single part holds."""
+@dataclass(frozen=True)
+class PieceChunk:
+    """Some rows of a large file, whose past the worker does not know."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
-        self._carried: Rows | None = None  # the last `delays` rows so far
+    piece: Piece
+    order: Order
+    may_guess: bool = True
 
-    def cross(self, learner: Learner, first: Rows, last: Rows) -> Outcome:
-        """Give the learner the spans that end in a part's first rows. Neither side alone is long enough for one."""
-        carried, delays = self._carried, learner.layout.settings.delays
-        self._carried = last if carried is None else _last(joined([carried, last]), delays)
-        if carried is None:
-            return Outcome(Tally(), 0)
-        refused = self._reading.feed_pairs(learner, [joined([carried, first])]).refused
-        step = Continuity(self._reading.clock)  # the rows are counted in their parts; this one step is not
-        step.feed(joined([_last(carried, 1), first.cut(0, 1)]))
-        return Outcome(Tally(breaks=step.tally.breaks), refused)
+    def read(self) -> PieceRead:
+        rows, tally = self.piece.read()
+        return PieceRead(tally, Block(rows.values[:, self.order], rows.starts, rows.times))
 
-
-def edges_of(rows: Rows, layout: Layout) -> Edges | None:
-    """Copies, as views would keep all the rows alive."""
-    delays = layout.settings.delays
-    return (joined([rows.cut(0, delays)]), joined([_last(rows, delays)])) if len(rows) else None
-
-
-def _last(rows: Rows, count: int) -> Rows:
-    return rows.cut(max(0, len(rows) - count), len(rows))
+    def reduce(self, lifting: Lifting) -> tuple[Reduction | None, PieceRead]:
+        """Reduce the rows after the lead-in or, if that would not pay, only read them."""
+        read, ingest = self.read(), Ingest(lifting.layout)
+        rows, lead_in = read.rows, ingest.reach
+        if not self.may_guess or len(rows) < _WORTH_A_GUESS * lead_in:
+            return None, read
+        ingest.feed(rows[:lead_in])
+        entry, ingest.counts, reduction = ingest.state(), Counts(), Reduction(lifting)
+        feed_rows(ingest, rows[lead_in:], reduction.learn)
+        return reduction, PieceRead(read.tally, rows[:lead_in], Guess(entry, ingest.state(), ingest.counts))
 
 
-def _checked(rows: Rows) -> Rows:
-    if rows.faults:
-        raise InputError(rows.faults[min(rows.faults)])
-    return rows
+@dataclass(frozen=True)
+class RowsChunk:
+    """Rows that have been read, with the true state before them."""
+
+    rows: Block
+    state: State
+
+    def reduce(self, lifting: Lifting) -> tuple[Reduction, None]:
+        reduction, ingest = Reduction(lifting), Ingest(lifting.layout)
+        ingest.restore(self.state)
+        feed_rows(ingest, self.rows, reduction.learn)
+        return reduction, None
+
+
+Chunk = FileChunk | PieceChunk | RowsChunk

@@ -4,40 +4,25 @@ import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from koopstream.errors import InputError
-from koopstream.learning.arrays import Mask
+from koopstream.ingest.block import Block
+from koopstream.ingest.counts import Counts
+from koopstream.ingest.road import Ingest
+from koopstream.learning.arrays import Array
 from koopstream.learning.layout import Layout
-from koopstream.learning.lifting import Lifting
-from koopstream.learning.model import Model
-from koopstream.learning.regression import QRFactor
-from koopstream.learning.stream import Stream
 from pipeline.offline import setup
-from pipeline.offline.backfill.chunks import (
-    Chunk,
-    Edges,
-    FileChunk,
-    Learner,
-    Outcome,
-    PartChunk,
-    Reading,
-    Seam,
-    edges_of,
-    reduce_chunk,
-)
-from pipeline.offline.backfill.reduction import Reduction, Tree
+from pipeline.offline.backfill.chunks import FileChunk, FileRead, PieceChunk, RowsChunk, feed_rows
+from pipeline.offline.backfill.merging import Merger, Started
 from pipeline.offline.backfill.workers import Workers
-from producers.tables.continuity import Tally
-from producers.tables.formats import is_pipe
 from producers.tables.options import TableOptions
 from producers.tables.progress import progress_bar
-from producers.tables.source import Note, Part, counted
-from producers.tables.table import Table, log_notes
+from producers.tables.source import Note, counted
+from producers.tables.table import Table, Tally, is_pipe, log_notes
 
 log = logging.getLogger(__name__)
 
@@ -46,22 +31,16 @@ log = logging.getLogger(__name__)
 class _File:
     label: str
     notes: list[Note] = field(default_factory=list)
-    seam: Seam | None = None
+    ingest: Ingest | None = None  # follows the file's pieces; None if one worker has it whole
     tally: Tally = field(default_factory=Tally)
+    counts: Counts = field(default_factory=Counts)
 
 
 @dataclass
 class _Task:
-    chunk: Chunk
+    chunk: FileChunk | PieceChunk
     file: _File
     done: float  # the share of the archive, once this chunk is taken in
-
-
-@dataclass
-class _Running:
-    task: _Task
-    flat: Mask  # the flat channels of the lifting that the worker was given
-    wait: Callable[[], tuple[Reduction, Outcome]]
 
 
 class Coordinator:
@@ -73,103 +52,111 @@ class Coordinator:
         self._paths, self._options = paths, options
         self._first = table = Table(paths[0], options, threading.Event())
         self.name, self.stream = table.name, setup.stream_for(table, given)
-        layout = self.stream.layout
-        self.tally, self.refused = Tally(), 0
-        self._size = chunk_bytes or _chunk_bytes(layout)
+        self.tally, self.counts, self.refused = Tally(), Counts(), 0
+        self._size = chunk_bytes or _chunk_bytes(self.stream.layout)
+        self._merger: Merger | None = None
         self._file: _File | None = None
-        self._said = table.notes()
-        log_notes(table.label, self._said)
+        self._last_notes = table.notes()
+        log_notes(table.label, self._last_notes)
 
     def run(self, workers: Workers) -> None:
         tasks = self._tasks(workers.count)
         with progress_bar("back-fill") as advance:
-            while self.stream.lifting is None and (task := next(tasks, None)):
-                self._warm_up(task)
-            if self.stream.lifting is not None:
-                self._share_out(tasks, Reduction(self.stream.lifting), workers, advance)
-        self._turn_to(None)
+            while self._merger is None and (task := next(tasks, None)):
+                self._warm_up(task, workers)
+            if self._merger is not None:
+                self._share_out(tasks, self._merger, workers.count, advance)
+            self._turn_to(None)
+            if self._merger is not None:
+                self.stream = self._merger.finish()
+                self.refused += self._merger.refused
         self._conclude()
 
     def _tasks(self, workers: int) -> Iterator[_Task]:
         sizes = [0 if is_pipe(path) else path.stat().st_size for path in self._paths]
-        total, before = max(1, sum(sizes)), 0
+        total, before, layout = max(1, sum(sizes)), 0, self.stream.layout
         for index, (path, size) in enumerate(zip(self._paths, sizes, strict=True)):
-            if self.stream.lifting is not None and 0 < size <= max(self._size, total / (8 * workers)):
+            if self._merger is not None and 0 < size <= max(self._size, total / (8 * workers)):
                 whole = FileChunk(path.absolute(), self._options, self.stream.dt, self._size)
                 yield _Task(whole, _File(str(path)), (before + size) / total)
             else:
                 table = Table(path, self._options, threading.Event()) if index else self._first
-                reading = Reading(table.clock, table.order_for(self.stream.layout.channels, self.stream.dt))
-                file = _File(table.label, table.notes(), Seam(reading))
-                for part, done in table.parts(self._size):
-                    for piece in self._sparing_the_warm_up(part):
-                        yield _Task(PartChunk(piece, reading), file, (before + done * size) / total)
+                order, ingest = table.order_for(layout.channels, self.stream.dt), Ingest(layout)
+                file = _File(table.label, table.notes(), ingest, counts=ingest.counts)
+                for piece, done in table.pieces(self._size):
+                    # A worker cannot guess how many turns an angle has made before its piece.
+                    chunk = PieceChunk(piece, order, may_guess=not ingest.counts.angles)
+                    yield _Task(chunk, file, (before + done * size) / total)
             before += size
 
-    def _sparing_the_warm_up(self, part: Part) -> Iterator[Part]:
-        """The part, in small pieces while the warm-up lasts: no worker can start before it is over."""
-        step = self.stream.layout.warmup + self.stream.layout.span[0]
-        while self.stream.lifting is None and len(rows := part.read()):
-            yield rows.cut(0, step)
-            part = rows.cut(step, len(rows))
+    def _warm_up(self, task: _Task, workers: Workers) -> None:
+        """The stream itself learns the first rows, and so fixes scaling, dictionary and δ exactly as in `fit`."""
+        assert isinstance(task.chunk, PieceChunk) and task.file.ingest is not None
+        read, layout = task.chunk.read(), self.stream.layout
+        self._turn_to(task.file)
+        task.file.tally.add(read.tally)
+        rows, step = read.rows, layout.warmup + layout.span[0]
+        while len(rows) and self.stream.lifting is None:  # in small steps, as no worker can start before it is over
+            feed_rows(task.file.ingest, rows[:step], self._learn_here)
+            rows = rows[step:]
         if self.stream.lifting is not None:
-            yield part
+            self._merger = Merger(self.stream, workers)
+            _relay(rows, task.file.ingest, self._merger)
 
-    def _warm_up(self, task: _Task) -> None:
-        """The stream itself learns the first chunks, and so fixes scaling, dictionary and δ exactly as in `fit`."""
-        assert isinstance(task.chunk, PartChunk)
-        rows = task.chunk.rows()
-        self._cross(self.stream, task.file, edges_of(rows, self.stream.layout))
-        self._count(task.file, task.chunk.reading.feed_pairs(self.stream, [rows]))
+    def _learn_here(self, spans: Array) -> None:
+        if self._merger is None:
+            self.refused += self.stream.learn(spans)
+        else:
+            self._merger.add_spans(spans)
 
     def _share_out(
-        self, tasks: Iterator[_Task], seams: Reduction, workers: Workers, advance: Callable[[float], None]
+        self, tasks: Iterator[_Task], merger: Merger, workers: int, advance: Callable[[float], None]
     ) -> None:
-        """`seams` takes the pairs between the chunks, and holds the lifting as it stands after each."""
-        running: deque[_Running] = deque()
-        tree, pairs = Tree(), 0
+        running: deque[tuple[_Task, Started]] = deque()
         while True:
-            for task in islice(tasks, 3 * workers.count + 1 - len(running)):  # to keep them busy, in bounded memory
-                running.append(_start(task, seams.lifting, workers))
+            room = 3 * workers + 1 - len(running) - merger.unfinished  # enough to keep them busy, in bounded memory
+            for task in islice(tasks, max(0, room)):
+                running.append((task, merger.start(task.chunk)))
             if not running:
-                break
-            advance(running[0].task.done)
-            reduction = self._take(running.popleft(), seams, workers)
-            tree.add(reduction.reduced)
-            pairs += reduction.pairs
-        tree.add(seams.reduced)
-        self.stream = _extended(self.stream, seams.lifting, tree, pairs + seams.pairs)
+                return
+            advance(running[0][0].done)
+            self._take(*running.popleft(), merger)
 
-    def _take(self, oldest: _Running, seams: Reduction, workers: Workers) -> Reduction:
-        task, (reduction, outcome) = oldest.task, oldest.wait()
-        self._cross(seams, task.file, outcome.edges)
-        if (reduction.lifting.scaling.flat != oldest.flat).any() or outcome.refused:
-            # A flat channel takes its scale from its first move, which may have come since this chunk was sent.
-            if (seams.lifting.scaling.flat != oldest.flat).any():
-                reduction, outcome = _start(task, seams.lifting, workers).wait()
-            seams.lifting = reduction.lifting
-        self._count(task.file, outcome)
-        return reduction
-
-    def _cross(self, learner: Learner, file: _File, edges: Edges | None) -> None:
-        if file.seam is not None and edges is not None:
-            self._count(file, file.seam.cross(learner, *edges))
-
-    def _count(self, file: _File, outcome: Outcome) -> None:
-        file.notes += outcome.notes
+    def _take(self, task: _Task, started: Started, merger: Merger) -> None:
+        (reduction, read), file = started.wait(), task.file
+        if isinstance(read, FileRead):
+            file.notes, file.counts = read.notes, read.counts
         self._turn_to(file)
-        file.tally.add(outcome.tally)
-        self.refused += outcome.refused
+        file.tally.add(read.tally)
+        if file.ingest is None:
+            merger.add(started, reduction)
+        elif read.guess is None:
+            _relay(read.rows, file.ingest, merger)
+        else:
+            feed_rows(file.ingest, read.rows, merger.add_spans)
+            if file.ingest.is_in_state(read.guess.entry):
+                file.counts.add(read.guess.counts)
+                file.ingest.restore({**read.guess.exit, "counts": file.counts.state()})
+                merger.add(started, reduction)
+            else:
+                assert isinstance(task.chunk, PieceChunk)
+                _relay(task.chunk.read().rows[len(read.rows) :], file.ingest, merger)
 
     def _turn_to(self, file: _File | None) -> None:
-        """Report on the file that has ended, and on the next where it is unlike the one before: there may be many."""
+        """Finish the file that has ended. Describe the next only if it is unlike that one, as there may be many."""
         if file is self._file:
             return
-        if self._file is not None:
-            log_notes(self._file.label, self._file.tally.warnings(self.stream.layout.channels))
-            self.tally.add(self._file.tally)
-        if file is not None and file.notes != self._said:
-            self._said = file.notes
+        if (ended := self._file) is not None:
+            if ended.ingest is not None:
+                self._learn_here(ended.ingest.flush().spans)
+            channels, counts = self.stream.layout.channels, ended.counts
+            news = replace(counts, angles=dict(counts.angles.items() - self.counts.angles.items()))
+            log_notes(ended.label, ended.tally.warnings(channels))
+            log_notes(ended.label, [(logging.WARNING, text) for text in news.notes(channels)])
+            self.tally.add(ended.tally)
+            self.counts.add(counts)
+        if file is not None and file.notes != self._last_notes:
+            self._last_notes = file.notes
             log_notes(file.label, file.notes)
         self._file = file
 
@@ -183,17 +170,12 @@ class Coordinator:
             )
 
 
-def _start(task: _Task, lifting: Lifting, workers: Workers) -> _Running:
-    return _Running(task, lifting.scaling.flat, workers.start(partial(reduce_chunk, task.chunk, lifting)))
-
-
-def _extended(stream: Stream, lifting: Lifting, tree: Tree, pairs: int) -> Stream:
-    """The stream as it would be, had it gone on to learn the pairs in the tree. Its own factor brings δ."""
-    start = stream.model()
-    merged = tree.on_top_of(QRFactor(start.factor, start.factor @ start.weights.T))
-    record = Model(lifting, merged.factor, merged.weights(), start.pairs + pairs, start.delta, start.dt).record()
-    record.settings = stream.record().settings
-    return Stream.from_record(record)
+def _relay(rows: Block, ingest: Ingest, merger: Merger) -> None:
+    """Have a worker reduce rows that are here. They are screened here too, which is quick, for the state after them."""
+    if len(rows):
+        started = merger.start(RowsChunk(rows, ingest.state()))
+        feed_rows(ingest, rows, lambda _: None)
+        merger.add(started)
 
 
 def _chunk_bytes(layout: Layout) -> int:

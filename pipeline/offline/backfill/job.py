@@ -36,6 +36,8 @@ def run(
         "dt": stream.dt,
         "features": stream.layout.features,
         "out": str(out),
+        **coordinator.counts.facts(stream.layout.channels),
+        "table": coordinator.tally.counts(),
     }
 
 

@@ -11,11 +11,14 @@ class Reduction:
     """Takes spans as a `Stream` past its warm-up does, but without δ, which the stream has counted already."""
 
     def __init__(self, lifting: Lifting) -> None:
-        self.layout, self.lifting, self.pairs = lifting.layout, lifting, 0
-        self.reduced = QRFactor.prior(self.layout.features, self.layout.targets, 0.0)
+        self.lifting, self.pairs, self.refused = lifting, 0, 0
+        self.reduced = QRFactor.prior(lifting.layout.features, lifting.layout.targets, 0.0)
 
-    def learn(self, spans: Array) -> int:
-        """Learn every span that does not overflow when lifted, and return how many do."""
+    def learn(self, spans: Array) -> None:
+        """Learn every span that does not overflow when lifted, and count those that do."""
+        self.refused += self._learn(spans)
+
+    def _learn(self, spans: Array) -> int:
         valid = spans if (in_range := rows_in_range(spans)).all() else spans[in_range]
         if not len(valid):
             return len(spans)
@@ -24,7 +27,7 @@ class Reduction:
         fits = rows_in_range(features, targets)
         if not fits.all():
             if lifting is not self.lifting and len(valid) > 1:  # a refused span must not give a flat channel its scale
-                return len(spans) - len(valid) + sum(map(self.learn, np.array_split(valid, 2)))
+                return len(spans) - len(valid) + sum(map(self._learn, np.array_split(valid, 2)))
             features, targets = features[fits], targets[fits]
         if len(features):
             self.lifting, self.reduced = lifting, self.reduced.plus(features, targets)

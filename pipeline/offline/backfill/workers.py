@@ -3,7 +3,6 @@
 import logging
 import multiprocessing
 import os
-import signal
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -15,6 +14,7 @@ from typing import Any, Protocol, TypeVar
 
 from koopstream.cli.process import use_one_blas_thread
 from koopstream.cluster.dask_client import dask_client
+from koopstream.cluster.signals import stop_signals_blocked
 from koopstream.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -119,14 +119,15 @@ class _Processes:
         raise ChildProcessError(_KEEP_DYING)
 
     def _worker(self) -> tuple[BaseProcess, Connection]:
-        """This thread's own, started if it has none that answers."""
+        """This thread's worker, which is started first if there is none or the last one has died."""
         thread = threading.get_ident()
         with self._starting:
             if self._closed:
                 raise CancelledError
             if thread not in self._workers or self._workers[thread][1].closed:
                 ours, theirs = multiprocessing.Pipe()
-                with theirs:  # once only the worker holds this end, its death reads as the end of the pipe
+                # Once only the worker holds its end of the pipe, its death reads as the end of the data.
+                with theirs, stop_signals_blocked():
                     process = multiprocessing.get_context("spawn").Process(target=_serve, args=(theirs,))
                     process.start()
                 self._workers[thread] = process, ours
@@ -134,7 +135,6 @@ class _Processes:
 
 
 def _serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     use_one_blas_thread()
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):

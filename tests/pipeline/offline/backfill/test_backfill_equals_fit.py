@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from support.backfill_cases import assert_same_model, plant, sequential, write_csv
 from support.oracle import relative_error, ridge
+from support.readings import screened
 
+from pipeline.offline.backfill.chunks import RowsChunk
 from pipeline.offline.backfill.coordinator import Coordinator
 from producers.tables.options import TableOptions
 
@@ -99,10 +101,59 @@ def test_pairs_that_overflow_are_refused_as_in_one_pass(tmp_path):
     values = plant(300, 4)
     values[:200, 2] = 0.0
     values[100, 0], values[200, 0], values[250, 1] = 1e200, 1e60, 1e70
-    paths, settings = [write_csv(tmp_path / "spikes.csv", values)], {"dictionary": "poly:2", "warmup": 20}
+    paths, settings = (
+        [write_csv(tmp_path / "spikes.csv", values)],
+        {"dictionary": "poly:2", "warmup": 20, "keep_outliers": True},
+    )
     coordinator = backfilled(paths, settings, 900)
     assert coordinator.refused == 6
     assert_same_model(coordinator.stream, sequential(paths, settings))
+
+
+@pytest.fixture(scope="module")
+def faulty(tmp_path_factory):
+    """Codes, glitches and drop-outs, a code that lasts for chunks, a dead spell, and a channel that wakes late."""
+    random, values = np.random.default_rng(0), 50 + plant(30_000, 0)
+    values[:9000, 2] = 5.0
+    for fault in (-9999.0, 0.0, 7312.5, np.nan):
+        for row in random.integers(0, 30_000, 80):
+            values[row : row + random.choice([1, 1, 2, 9]), random.integers(2)] = fault
+    values[12_000:17_000, 0], values[20_000:25_000, 1], values[[0, -1], 0] = 999.0, np.nan, 9.9e37
+    path = tmp_path_factory.mktemp("faulty") / "faulty.npy"
+    np.save(path, values)
+    return path
+
+
+@pytest.mark.parametrize("chunk_bytes", [9000, 30_000, 41_000, 10**7])
+def test_bad_readings_get_the_verdicts_of_one_pass(faulty, chunk_bytes):
+    coordinator, settings = backfilled([faulty] * 2, {"delays": 3}, chunk_bytes), {"delays": 3}
+    assert_same_model(coordinator.stream, sequential([faulty] * 2, settings))
+    counts = screened(np.load(faulty))[1].counts
+    assert coordinator.counts.outliers == 2 * counts.outliers > 10_000
+    assert [each.row for each in coordinator.counts.examples] == [each.row for each in counts.examples]
+
+
+def test_nearly_all_rows_of_a_faulty_file_stay_with_the_worker_that_read_them(faulty):
+    relayed = []
+
+    class Watching(Inline):
+        def start(self, work):
+            chunk = work.func.__self__
+            relayed.append(len(chunk.rows) if isinstance(chunk, RowsChunk) else 0)
+            return super().start(work)
+
+    backfilled([faulty], {}, 48_000, workers=Watching())
+    assert sum(relayed) < 10_000  # the first piece, and those within the run of 999
+
+
+@pytest.mark.parametrize("named", [(), ("x1",)])
+def test_an_angle_keeps_its_turns_across_chunks(tmp_path, named):
+    values = plant(20_000, 0)
+    values[:, 1] = (values[:, 1] + 0.1 * np.arange(20_000) + 20) % 360
+    np.save(tmp_path / "angle.npy", values)
+    coordinator = backfilled([tmp_path / "angle.npy"], {"angles": named}, 30_000)
+    assert coordinator.counts.angles == {1: 360}
+    assert_same_model(coordinator.stream, sequential([tmp_path / "angle.npy"], {"angles": named}))
 
 
 def test_formats_and_column_orders_can_be_mixed(tmp_path):

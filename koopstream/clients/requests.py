@@ -23,17 +23,28 @@ def request(
     stream: str | None = None,
     settings: dict[str, Any] | None = None,
     *,
+    rehearse: bool = False,
     keys: Keys | None = None,
     context: Context | None = None,
     timeout: float = PATIENCE,
 ) -> list[Answer]:
-    """The answer of the stream's learner or, without a stream, of every learner. It is never sent twice."""
-    frame = codec.encode("request", verb=verb, stream=stream, settings=settings or {})
+    """The answer of the stream's learner or, without a stream, of every learner. It is never sent twice.
+
+    With `rehearse`, nothing is changed, and the answer says what is at stake.
+    """
+    frame = codec.encode("request", verb=verb, stream=stream, settings=settings or {}, rehearse=rehearse)
     answers: list[Answer] = _ask(address, stream, frame, keys, context, timeout)
     for answer in answers:
         if answer.error:
             raise Refused(answer.error)
     return answers
+
+
+def known_producers(
+    address: str, stream: str, *, keys: Keys | None = None, context: Context | None = None, timeout: float = PATIENCE
+) -> list[tuple[str, int, bytes | None]]:
+    """The id, the position and the newest bookmark of each producer of the stream that has an id, the newest last."""
+    return request(address, "producers", stream, keys=keys, context=context, timeout=timeout)[0].producers
 
 
 def fetch_excerpt(

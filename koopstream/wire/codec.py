@@ -14,7 +14,7 @@ import numpy as np
 from msgspec import Meta
 
 from koopstream.errors import InputError
-from koopstream.learning.arrays import LARGEST, Array, Complex
+from koopstream.learning.arrays import LARGEST, Array, Complex, real
 
 VERSION = 1
 DOUBLE = np.dtype("<f8")
@@ -182,9 +182,9 @@ def _array_field(kind: Any, value: Any) -> Any:
 
 
 def array(value: Any) -> Array:
-    """The read-only array in a map of `shape` and `data`. The text of its errors follows a field's name."""
-    if type(value) is np.ndarray and value.dtype.kind in "biuf":  # a body that has not travelled
-        return value.astype(DOUBLE, copy=False)
+    """The array in a map of `shape` and `data`. The text of its errors follows a field's name."""
+    if type(value) in (list, np.ndarray):  # nested arrays of numbers, or a body that has not travelled
+        return real(value, "it")
     if type(value) is not dict or type(value.get("shape")) is not list or type(value.get("data")) is not bytes:
         raise BadMessage(f"must be a map of shape and data, not {brief(value)}")
     shape, data = value["shape"], value["data"]

@@ -64,6 +64,7 @@ class Status:
     latency_ms: Latencies | None = None  # from sample to K
     warnings: Annotated[list[_Note], Meta(max_length=MOST_WARNINGS)] = field(default_factory=list)
     created: Count = 0  # the same across restarts, and different once the stream has been reset or made again
+    started: Count = 0  # equals `created` if this start of the learner made the stream, and it was never reset
     deleted: bool = False
     durable: bool = False  # the learner has a state folder
     outliers: Count = 0  # readings that were set aside

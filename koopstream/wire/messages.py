@@ -102,9 +102,10 @@ class GetExcerpt(Message, frozen=True):
 
 
 class Request(Message, frozen=True):
-    verb: Literal["list", "export", "set", "reset", "delete"]
+    verb: Literal["list", "producers", "export", "set", "reset", "delete"]
     stream: Name | None = None
     settings: dict[str, Any] = {}
+    rehearse: bool = False
 
 
 # From a predictor to the learner, and on to subscribers.
@@ -176,6 +177,7 @@ class Answer(Message, frozen=True):
     error: str = ""
     text: str = ""
     streams: list[dict[str, Any]] = []
+    producers: list[tuple[Name, Count, bytes | None]] = []
     file: bytes = b""
 
 

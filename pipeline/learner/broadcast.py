@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from koopstream.clients.rate_limited_log import RateLimitedLog
 from koopstream.ingest.road import Batch
@@ -15,6 +15,7 @@ from pipeline.learner.producer_state import ProducerState
 from pipeline.learner.served_stream import ServedStream
 from pipeline.learner.sessions import Send
 from pipeline.learner.sockets import Mirror
+from pipeline.learner.streams import Streams
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +27,9 @@ _END_OF_ALARMS: Key = "alarms_listed", "", ""
 class Broadcast:
     """Changes are only noted. A frame is made when a subscriber has credit for it, and not at all if none listens."""
 
-    def __init__(
-        self, streams: Mapping[str, ServedStream], alarms: AlarmRegister, interval: float, mirror: Mirror | None
-    ) -> None:
-        self._streams, self._alarms, self.interval, self._mirror = streams, alarms, interval, mirror
+    def __init__(self, streams: Streams, alarms: AlarmRegister, interval: float, mirror: Mirror | None) -> None:
+        self._streams, self._started = streams.by_name, streams.epoch
+        self._alarms, self.interval, self._mirror = alarms, interval, mirror
         self._notices = RateLimitedLog(log)
         self.subscriptions: dict[bytes, Subscription] = {}
         self._listeners: dict[tuple[str, str], list[Subscription]] = {}
@@ -200,7 +200,7 @@ class Broadcast:
         return self._made[key]
 
     def _status_frame(self, served: ServedStream, **more: bool) -> bytes:
-        return codec.encode("status", **served.status() | more, durable=self._alarms.keeps)
+        return codec.encode("status", **served.status() | more, durable=self._alarms.keeps, started=self._started)
 
     def _model_frame(self, served: ServedStream) -> bytes | None:
         began = time.monotonic()

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from koopstream.errors import InputError
+from koopstream.learning.changes import with_settings
 from koopstream.learning.layout import Layout
 from koopstream.learning.settings import Settings, overridden
-from koopstream.learning.stream import Stream
 from pipeline.learner.served_stream import ServedStream
 
 _SWITCHES = {
@@ -15,12 +15,6 @@ _SWITCHES = {
     ("feedthrough", False): "--no-feedthrough",
     ("keep_outliers", True): "--keep-outliers",
 }
-
-
-def with_settings(stream: Stream, settings: Settings) -> Stream:
-    if stream.pairs:
-        raise InputError(f"this would lose the {stream.pairs:,} pairs learned so far")
-    return Stream(Layout(settings, stream.layout.channels), stream.dt)
 
 
 def differences(layout: Layout, asked: Mapping[str, Any]) -> dict[str, Any]:

@@ -151,7 +151,7 @@ class Learner:
             if self._checkpoints:
                 self._checkpoints.changed(served)
         alarms, router = AlarmRegister(self._alarm_files), self._router
-        self._broadcast = Broadcast(self._streams.by_name, alarms, options.publish_interval, self._mirror)
+        self._broadcast = Broadcast(self._streams, alarms, options.publish_interval, self._mirror)
         self._dispatcher = Dispatcher(
             self._streams,
             self._broadcast,

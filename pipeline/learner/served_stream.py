@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from koopstream.ingest.road import Batch
 from koopstream.learning.archive import Record
-from koopstream.learning.lifting import shaped
+from koopstream.learning.arrays import shaped
 from koopstream.learning.stream import Stream
 from koopstream.state import state_in, with_state
 from koopstream.wire import codec
@@ -235,7 +235,9 @@ class ServedStream:
             "pauses": list(self.pauses),
             "producers": [facts for facts, _ in saved],
         }
-        return with_state(record, _INGEST, {"producers": [state for _, state in saved]})
+        record = with_state(record, _INGEST, {"producers": [state for _, state in saved]})
+        record.version = max(record.version, 2)  # a reader of format 1 would lose the producers' last rows
+        return record
 
     @classmethod
     def from_record(cls, name: str, record: Record, epoch: int) -> "ServedStream":

@@ -28,9 +28,10 @@ _MORE_FEATURES = "; or raise learn --max-features"
 
 class Streams:
     def __init__(self, options: Options, epoch: int, is_ours: Callable[[str], bool] = lambda _: True) -> None:
-        self._options, self._limits, self._epoch, self.is_ours = options, options.limits, epoch, is_ours
+        self._options, self._limits, self.epoch, self.is_ours = options, options.limits, epoch, is_ours
         self.by_name: dict[str, ServedStream] = {}
         self.unreadable: dict[str, str] = {}  # why stored streams cannot be loaded, by the stem of their files
+        self._next_epochs: dict[str, int] = {}  # for new streams with the names of deleted ones
         self._memory = 0
         self._seed: tuple[archive.Record, Layout] | None = None
 
@@ -62,7 +63,7 @@ class Streams:
         record = archive.read(path)
         with archive.blaming(path):
             name = only if only is not None else record.facts.get("stream")
-            served = ServedStream.from_record(name or "", record, self._epoch)
+            served = ServedStream.from_record(name or "", record, self.epoch)
         layout = served.stream.layout
         if name not in self.by_name and (different := differences(layout, self._options.overrides(served.name))):
             raise _contradiction(served, different, f"{path} was made with those")
@@ -112,7 +113,7 @@ class Streams:
             settings = Settings.from_map(overridden(message.settings, self._options.overrides(name)))
             layout = Layout(settings, channels or default_names(count))
             self._check_room(layout)
-            served = ServedStream(name, Stream(layout), self._epoch)
+            served = ServedStream(name, Stream(layout), self._next_epochs.pop(name, self.epoch))
         else:
             self._check_agreement(served, message, channels, count)
         served.describe(message.dt, message.units)
@@ -156,7 +157,7 @@ class Streams:
             log.warning("%r has other channels than %s, and starts empty", name, self._options.start_from)
             return None
         self._check_room(layout)
-        served = ServedStream.from_record(name, record, self._epoch)
+        served = ServedStream.from_record(name, record, self._next_epochs.pop(name, self.epoch))
         served.mark_new()
         return served
 
@@ -195,7 +196,7 @@ class Streams:
 
     def remove(self, served: ServedStream) -> None:
         self._memory -= _memory(self.by_name.pop(served.name).stream.layout)
-        self._epoch = leases.next_epoch(self._epoch, served.epoch)  # a new stream of that name is told apart by it
+        self._next_epochs[served.name] = leases.next_epoch(served.epoch)
 
     def forget_unreadable(self, name: str) -> None:
         del self.unreadable[stem(name)]

@@ -6,11 +6,12 @@ from typing import Any
 
 from koopstream.errors import InputError
 from koopstream.learning import archive
+from koopstream.learning.changes import with_settings
 from koopstream.learning.stream import Stream
 from koopstream.wire.messages import Request
 from pipeline.learner.alarms.register import AlarmRegister
 from pipeline.learner.broadcast import Broadcast
-from pipeline.learner.contradictions import command_for, with_settings
+from pipeline.learner.contradictions import command_for
 from pipeline.learner.scheduler import Scheduler
 from pipeline.learner.served_stream import ServedStream
 from pipeline.learner.sessions import Sessions
@@ -44,16 +45,22 @@ class Upkeep:
         """The fields of the answer. An InputError gives the reason to refuse."""
         if request.verb == "list":
             return {"streams": self._list()}
+        name = request.stream or ""
+        if request.verb == "producers":
+            return {"producers": self._named_producers(name)}
         if request.verb != "export" and not may_change:
             raise InputError(f"this key may not {request.verb} a stream: that takes a key in the learner's --admin")
-        name = request.stream or ""
         if request.verb in ("reset", "delete") and stem(name) in self._streams.unreadable:
-            return {"text": self._remove_unreadable(name)}
+            return {"text": "cannot be loaded" if request.rehearse else self._remove_unreadable(name)}
         served = self._streams.find(name)
         if request.verb == "export":
             if not served.stream.pairs:
                 raise InputError(f"the stream {name!r} has no model yet, as it has learned no pair")
             return {"file": archive.encode(served.model_record()), "text": f"{served.stream.pairs:,} pairs"}
+        if request.rehearse:
+            self._streams.changed_layout(served, request.settings)
+            kept = "Its last checkpoint will be set aside" if self._checkpoints else "The learner keeps no copy"
+            return {"text": f"has {served.stream.pairs:,} pairs and {served.connected:,} producer(s). {kept}"}
         change = {"set": self._set, "reset": self._reset, "delete": self._delete}[request.verb]
         text = change(served, request.settings)
         log.info("%r: %s", name, text)
@@ -70,6 +77,11 @@ class Upkeep:
         for prefix, reason in self._streams.unreadable.items():
             rows.append({"stream": prefix.rpartition("-")[0], "pairs": 0, "state": "unreadable", "trouble": reason})
         return rows
+
+    def _named_producers(self, name: str) -> list[tuple[str, int, bytes | None]]:
+        served = self._streams.by_name.get(name)
+        named = [each for each in served.producers.values() if each.named] if served else []
+        return [(each.name, each.inbox.position, each.inbox.bookmark and each.inbox.bookmark[1]) for each in named]
 
     def _set(self, served: ServedStream, asked: dict[str, Any]) -> str:
         if not asked:

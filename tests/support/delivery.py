@@ -74,7 +74,7 @@ class Bench:
     def __init__(self, mirror=None, **options):
         options = Options(**options)
         self.streams, self.alarms = Streams(options, 1), AlarmRegister()
-        self.broadcast = Broadcast(self.streams.by_name, self.alarms, options.publish_interval, mirror)
+        self.broadcast = Broadcast(self.streams, self.alarms, options.publish_interval, mirror)
         self.dispatcher = Dispatcher(self.streams, self.broadcast, self.alarms, None, options.limits, self._send)
         self._answers = []
 

@@ -5,6 +5,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from koopstream.learning.archive import sync_folder
+
 _OPEN_AT_ONCE = 16  # files. They are all written before any is synced, so that one journal commit serves them all
 
 
@@ -49,15 +51,6 @@ def take_out(drafts: Path, path: Path) -> None:
 
 def _draft(drafts: Path, path: Path) -> Path:
     return drafts / f"{path.name}.tmp"
-
-
-def sync_folder(folder: Path) -> None:
-    """Make the names in a folder durable."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def make_folder(folder: Path) -> None:

@@ -46,7 +46,7 @@ class Store:
 
         A folder that holds nothing but streams of a later release is refused as a whole.
         """
-        files.sync_folder(self.folder)  # a killed learner's last rename is about to count as durable
+        archive.sync_folder(self.folder)  # a killed learner's last rename is about to count as durable
         for match in self._listed(ours=True):
             generation = int(match["generation"])
             self._newest[match["stem"]] = max(generation, self._newest.get(match["stem"], 0))
@@ -138,7 +138,7 @@ class Store:
         newest = self._path(prefix, generations[-1])
         try:
             os.link(newest, kept)  # which needs no room on a full disk, and no right to read the file
-            files.sync_folder(kept.parent)
+            archive.sync_folder(kept.parent)
         except OSError:
             if not newest.is_file():
                 return newest.rename(kept) if newest.exists() else None
@@ -153,7 +153,7 @@ class Store:
             files.take_out(self._lease.path, self._path(prefix, generations[0]))
             del generations[0]
         self._lease.check()
-        files.sync_folder(self.folder)
+        archive.sync_folder(self.folder)
 
     def _path(self, prefix: str, generation: int) -> Path:
         return self.folder / f"{prefix}.{generation:09d}.npz"

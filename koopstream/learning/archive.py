@@ -50,16 +50,20 @@ def encode(record: Record) -> bytes:
 
 
 def write(path: PathLike, record: Record) -> None:
+    write_bytes(path, encode(record))
+
+
+def write_bytes(path: PathLike, content: bytes) -> None:
     """Write to exactly `path`, whole or not at all."""
     target = Path(path)
     if target.exists() and not target.is_file():  # a device or a pipe must not be replaced by a file
-        target.write_bytes(encode(record))
+        target.write_bytes(content)
         return
     target = Path(os.path.realpath(target))  # nor must a link
     draft = target.parent / f".{target.name}.{os.urandom(4).hex()}.tmp"
     try:
         with draft.open("wb") as file:
-            file.write(encode(record))
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)

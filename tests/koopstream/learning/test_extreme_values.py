@@ -7,6 +7,7 @@ import pytest
 from support.plants import new_stream, spans_of
 
 from koopstream import RecursiveEDMD
+from koopstream.learning.credibility import doubts
 from koopstream.learning.stream import Stream
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -55,6 +56,7 @@ def test_a_stream_accounts_for_every_span_and_stays_usable(batch):
             assert forecast.diverged or np.isfinite(forecast.values).all(), seed
             assert len(model.modes(samples=samples[:20])) >= len(model.eigenvalues) / 2, seed
             stream.warnings()
+            doubts(model)
 
 
 @pytest.mark.parametrize(("channels", "seeds"), [(4, 80), (130, 12)])

@@ -2,8 +2,8 @@
 
 import math
 
+from koopstream.ingest.screening.jitable import jitable
 from koopstream.learning.arrays import Array
-from koopstream.learning.compiling import inlined
 
 DEGREES, RADIANS = 360.0, 2 * math.pi
 _ROUNDING = 1.001  # a rounded angle may lie just outside its range
@@ -11,13 +11,13 @@ _LARGEST_SURPRISE = 1 / 12  # of a turn: how far a step across the seam may be f
 _FEWEST = 6  # readings from which an angle can be recognised
 
 
-@inlined
+@jitable
 def is_angle(value: float, period: float) -> bool:
     """Whether an angle with this period can have this value."""
     return abs(value) <= _ROUNDING * period
 
 
-@inlined
+@jitable
 def nearest(value: float, reference: float, period: float) -> float:
     """`value`, moved by whole turns to lie nearest to `reference`. It stays as it is if it cannot be such an angle."""
     if period and is_angle(value, period) and abs(value - reference) > period / 2:
@@ -25,7 +25,7 @@ def nearest(value: float, reference: float, period: float) -> float:
     return value
 
 
-@inlined
+@jitable
 def period_of_jump(before: float, after: float) -> float:
     """The period of the angle that could have wrapped between two readings, or 0."""
     jump, size = abs(after - before), max(abs(before), abs(after))
@@ -34,7 +34,7 @@ def period_of_jump(before: float, after: float) -> float:
     return RADIANS if jump > RADIANS / 2 and is_angle(size, RADIANS) else 0.0
 
 
-@inlined
+@jitable
 def wraps_at(values: Array, at: int, period: float) -> bool:
     """Whether the jump to `values[at]` is an ordinary step of an angle across the end of its range.
 
@@ -66,7 +66,7 @@ def wraps_at(values: Array, at: int, period: float) -> bool:
     return surprise <= min(max((4 if whole else 5) * deviation, rounding), _LARGEST_SURPRISE * period)
 
 
-@inlined
+@jitable
 def _step(values: Array, at: int, period: float) -> float:
     """The shortest way round from the value before to `values[at]`."""
     return float(nearest(values[at], values[at - 1], period) - values[at - 1])

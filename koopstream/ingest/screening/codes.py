@@ -1,6 +1,6 @@
 """The numbers that instruments and loggers write in place of a reading."""
 
-from koopstream.learning.compiling import inlined
+from koopstream.ingest.screening.jitable import jitable
 
 NO_CODE = 0
 POSSIBLE = 1  # also an ordinary value of many quantities, or the limit of a converter
@@ -13,14 +13,14 @@ _OVERLOADS = (9.9e37, 9.91e37, 9.96921e36, 3.402823e38)
 _NINES = (1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9)  # a code of nines is just below one of these
 
 
-@inlined
+@jitable
 def may_be_code(value: float) -> bool:
     """A quick test that every code passes, and few other readings."""
     size = abs(value)
     return size >= 99 and (size >= 32767 or size < 100 or 999 <= size < 1e3 or 9999 <= size < 1e4)
 
 
-@inlined
+@jitable
 def code_rank(value: float) -> int:
     """How surely `value` is a code. Those of nines are such as 99, 999.9 and -9999, and the -999.25 of well logs."""
     size = abs(value)

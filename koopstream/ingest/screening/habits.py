@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
+from koopstream.ingest.screening.jitable import jitable
 from koopstream.learning.arrays import Array
-from koopstream.learning.compiling import inlined
 
 FAR = 1.5  # spreads beyond the recent range from which a reading is far: about 10 σ from the mean of normal noise
 ABSURD = 100.0  # spreads from which a reading is far on any channel but a spiky count
@@ -31,7 +31,7 @@ class Habits(NamedTuple):
     has_zeros: bool  # two or more, as one may be a drop-out that was let through
 
 
-@inlined
+@jitable
 def habits_of(past: Array) -> Habits:
     """From one or more readings, oldest first."""
     count, last = len(past), past[-1]
@@ -59,18 +59,18 @@ def habits_of(past: Array) -> Habits:
     return Habits(last, low, high, step, spread, drift, tail, count, moves, lively, whole, zeros > 1)
 
 
-@inlined
+@jitable
 def excess(habits: Habits, value: float) -> float:
     """How far `value` lies outside the recent range. It is negative inside."""
     return max(value - habits.high, habits.low - value)
 
 
-@inlined
+@jitable
 def level(habits: Habits) -> float:
     return max(abs(habits.low), abs(habits.high))
 
 
-@inlined
+@jitable
 def is_count(habits: Habits) -> bool:
     """Whether the channel is like a count or a rainfall: it keeps near a floor at zero, and bursts are its nature."""
     width = habits.high - habits.low
@@ -78,7 +78,7 @@ def is_count(habits: Habits) -> bool:
     return habits.low >= 0 and (habits.has_zeros or skewed or (habits.whole and habits.low <= 2 * width))
 
 
-@inlined
+@jitable
 def far_from(habits: Habits, value: float, is_input: bool) -> float:
     """The excess from which a reading on the side of `value` is far."""
     spread = habits.spread or level(habits)

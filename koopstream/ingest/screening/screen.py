@@ -7,14 +7,18 @@ import numpy as np
 
 from koopstream.errors import InputError
 from koopstream.ingest.block import Block
-from koopstream.ingest.screening import kernel
 from koopstream.ingest.screening.angles import DEGREES, RADIANS
+from koopstream.ingest.screening.channel_table import AGE, PERIOD, new_table
+from koopstream.ingest.screening.examination import AHEAD, OPENING, Examiner
+from koopstream.ingest.screening.kernel import scan
+from koopstream.ingest.screening.verdict import WAIT
 from koopstream.learning.arrays import Array
 from koopstream.learning.layout import Layout
 
 NO_READINGS = np.empty((0, 3))
 _LONGEST_HISTORY, _SHORTEST_HISTORY = 256, 32  # rows; both are powers of two
 _HISTORY_VALUES = 1 << 20  # a wide field has a shorter history
+_examiner = Examiner()
 
 
 def history_rows(channels: int) -> int:
@@ -38,12 +42,7 @@ class Screen:
         self._exact = layout.settings.keep_outliers or layout.settings.raw
         self._history = np.full((1 if self._exact else history_rows(channels), channels), np.nan)
         self._newest = len(self._history) - 1
-        self._table = np.zeros((channels, kernel.COLUMNS))
-        self._table[:, [kernel.LAST, kernel.RUNNING_CODE]] = np.nan
-        self._table[:, kernel.SILENT] = len(self._history)
-        self._table[layout.inputs, kernel.IS_INPUT] = 1
-        self._table[layout.angles, kernel.IS_NAMED_ANGLE] = 1
-        self._table[layout.angles, kernel.PERIOD] = RADIANS
+        self._table = new_table(channels, layout.inputs, layout.angles, len(self._history))
         self._held: Block | None = None
 
     @property
@@ -53,7 +52,7 @@ class Screen:
     @property
     def reach(self) -> int:
         """The rows of an opening, then of a whole history, and of the look ahead."""
-        return 1 if self._exact else 2 * kernel.OPENING + len(self._history) + kernel.AHEAD
+        return 1 if self._exact else 2 * OPENING + len(self._history) + AHEAD
 
     def feed(self, block: Block, final: bool) -> Screened:
         """The rows that have a verdict now. With `final`, that is all of them."""
@@ -61,10 +60,24 @@ class Screen:
             block = Block.joined([self._held, block])
         values, starts = _for_kernel(block.values, np.float64), _for_kernel(block.starts, np.bool_)
         cleaned = np.empty(values.shape)
-        done, bad, incomplete, new_angles = kernel.screen_rows(
-            values, starts, final, self._exact, self._history, self._newest, self._table, cleaned
-        )
-        self._newest = (self._newest + done) % len(self._history)
+        history, table = self._history, self._table
+        done = channel = bad = incomplete = 0
+        new_angles = False
+        while True:
+            found = scan(values, done, channel, self._exact, history, self._newest, table, cleaned)
+            self._newest = (self._newest + found[0] - done) % len(history)
+            done, channel, bad, incomplete = found[0], found[1], bad + found[2], incomplete + found[3]
+            new_angles |= found[4]
+            if done == len(values):
+                break
+            period, following = table[channel, PERIOD], values[done : done + AHEAD]
+            more_to_come, scratch = not final and len(following) < AHEAD, np.empty((3, len(history) + AHEAD))
+            verdict = _examiner(following, starts[done:], more_to_come, history, self._newest, table, channel, scratch)
+            new_angles |= bool(table[channel, PERIOD] != period)
+            if verdict == WAIT:
+                break
+            cleaned[done, channel] = verdict
+            channel += 1
         rows, self._held = Block(cleaned, starts, block.times), None
         if done < len(values):
             rows, self._held = rows[:done], Block.joined([block[done:]])
@@ -75,7 +88,7 @@ class Screen:
 
     def periods(self) -> dict[int, float]:
         """The period of each channel that is an angle."""
-        periods = self._table[:, kernel.PERIOD]
+        periods = self._table[:, PERIOD]
         return {int(at): float(periods[at]) for at in np.flatnonzero(periods)}
 
     def state(self) -> dict[str, Any]:
@@ -99,8 +112,8 @@ class Screen:
 
 def _is_consistent(table: Array, history: Array) -> bool:
     """The kernel checks no bounds, so it must not be told of a history that is not there."""
-    age = table[:, kernel.AGE]
-    periods = np.isin(table[:, kernel.PERIOD], (0, RADIANS, DEGREES)).all()
+    age = table[:, AGE]
+    periods = np.isin(table[:, PERIOD], (0, RADIANS, DEGREES)).all()
     return bool(periods and (age >= 0).all() and ((age == 0) | np.isfinite(history).any(axis=0)).all())
 
 

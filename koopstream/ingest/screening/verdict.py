@@ -8,8 +8,8 @@ import math
 
 from koopstream.ingest.screening.codes import LIKELY, code_rank
 from koopstream.ingest.screening.habits import ABSURD, Habits, excess, far_from, is_count, level
+from koopstream.ingest.screening.jitable import jitable
 from koopstream.learning.arrays import Array
-from koopstream.learning.compiling import inlined
 
 GOOD, WAIT, BAD = 0, 1, 2
 CODE = 3  # bad, and so is every repeat of it that follows, however long that goes on
@@ -24,7 +24,7 @@ _ANSWER_HISTORY = 32  # rows against which another channel's answer is judged
 _NEIGHBOURS = 16  # channels on either side that are asked for an answer
 
 
-@inlined
+@jitable
 def judge(
     habits: Habits, ahead: Array, raw: float, earlier: int, is_input: bool, more_to_come: bool
 ) -> tuple[int, int]:
@@ -79,7 +79,7 @@ def judge(
     return (BAD if earlier + run <= LONGEST_GLITCH and (dropout or absurd or outside > 5 * far) else GOOD), run
 
 
-@inlined
+@jitable
 def _is_code(habits: Habits, value: float, rank: int) -> bool:
     """Whether a number that is known as a code is out of place here. If so, there is no need to wait."""
     out_of_place = excess(habits, value) > 0.5 * habits.spread and abs(value - habits.last) > 0.5 * abs(value)
@@ -88,7 +88,7 @@ def _is_code(habits: Habits, value: float, rank: int) -> bool:
     return rank >= LIKELY or (habits.moves >= 2 and not is_count(habits)) or 0 < level(habits) < (abs(value) - 100) / 10
 
 
-@inlined
+@jitable
 def _is_dropout(habits: Habits, value: float, is_input: bool) -> bool:
     """Whether a reading of exactly zero is out of place. The bar is lower than for others, as zero is often a fault."""
     if habits.has_zeros or not habits.moves or (is_input and not habits.lively):
@@ -99,7 +99,7 @@ def _is_dropout(habits: Habits, value: float, is_input: bool) -> bool:
     return abs(value - habits.last) > (2 if outside else 6) * habits.step
 
 
-@inlined
+@jitable
 def _is_pulse(habits: Habits, run: Array, far: float) -> bool:
     """Whether two or more far readings have a shape that a plant gives: a quick decay, or a pulse of some length."""
     first, before, last = abs(run[0] - habits.last), abs(run[-2] - habits.last), abs(run[-1] - habits.last)
@@ -114,7 +114,7 @@ def _is_pulse(habits: Habits, run: Array, far: float) -> bool:
     return len(run) > LONGEST_GLITCH and reversals < 2 and first < _BEYOND_ANY_PULSE * habits.spread
 
 
-@inlined
+@jitable
 def _is_back(habits: Habits, value: float, rows: int, jump: float) -> bool:
     """Whether a reading is where the channel might be anyway, so many `rows` after a `jump`.
 
@@ -124,7 +124,7 @@ def _is_back(habits: Habits, value: float, rows: int, jump: float) -> bool:
     return excess(habits, value) <= max(usual, min(0.05 * jump, 2 * habits.spread), 0.002 * jump)
 
 
-@inlined
+@jitable
 def is_answered(history: Array, newest: int, following: Array, suspect: int) -> bool:
     """Whether another channel leaps during the rows `following`, and is still disturbed in the last of them.
 
@@ -136,7 +136,7 @@ def is_answered(history: Array, newest: int, following: Array, suspect: int) -> 
     return False
 
 
-@inlined
+@jitable
 def _answers(history: Array, newest: int, following: Array) -> bool:
     last = previous = low = high = math.nan
     step, known = 0.0, 0

@@ -7,6 +7,7 @@ from support.readings import ambient, ingest_for, resonance, screened
 
 from koopstream.errors import InputError
 from koopstream.ingest.block import Block
+from koopstream.ingest.screening import examination
 from koopstream.learning.archive import Record
 from koopstream.state import state_in, with_state
 
@@ -140,6 +141,15 @@ def test_no_verdict_depends_on_cuts_or_restarts(seed):
     spans = np.concatenate([batch.spans for batch in batches])
     np.testing.assert_array_equal(spans, windows[~np.isnan(windows).any(axis=(1, 2))])
     assert ingest.counts.notes("abcdef") == reference.counts.notes("abcdef") != []
+
+
+def test_the_interpreted_and_the_compiled_examination_agree(monkeypatch):
+    for seed in range(3):
+        results = []
+        for limit in (np.inf, 0):
+            monkeypatch.setattr(examination, "_WORTH_COMPILING", limit)
+            results.append(screened(troubled(seed))[0])
+        np.testing.assert_array_equal(*results)
 
 
 def test_only_the_first_rows_and_a_suspect_reading_wait():

@@ -1,1 +1,1 @@
-"""Tables of samples, from files or a pipe. `table.open_table` is the way in."""
+"""Tables, read in four stages: `decode`, `shape`, `clock` and `clean`. `table.py` joins them."""

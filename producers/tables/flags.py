@@ -33,6 +33,22 @@ table_options = group(
     episode_column=click.option("--episode-column", metavar="COLUMN", help="No pair crosses a change in this column."),
     dt=click.option("--dt", type=float, metavar="SECONDS", help="Time between rows.  [default: from the stamps]"),
     rows=click.option("--rows", metavar="A:B", callback=row_range, help="Only these data rows, as a Python slice."),
-    variable=click.option("--variable", metavar="NAME", help="The array of a .mat or .npz file, or an .xlsx sheet."),
+    variable=click.option("--variable", metavar="NAME", help="The arrays of a .mat, .npz or HDF5 file, or a sheet."),
     transpose=click.option("--transpose", is_flag=True, default=None, help="The file has a channel in each row."),
+    missing=click.option(
+        "--missing", metavar="VALUES", callback=column_list, help="Codes and words for no value, such as -9999,Bad."
+    ),
+    encoding=click.option("--encoding", metavar="NAME", help="The text's encoding, such as gbk.  [default: found]"),
+    long=click.option(
+        "--long",
+        metavar="NAME_COLUMN,VALUE_COLUMN",
+        callback=column_list,
+        help="Each row is one reading of the sensor that it names.  [default: found]",
+    ),
+    resample=click.option(
+        "--resample", type=float, metavar="SECONDS", help="Put uneven or mixed rates on a grid with this step."
+    ),
+    skip_bad_lines=click.option(
+        "--skip-bad-lines", is_flag=True, default=None, help="Count a line that cannot be read as a gap, and go on."
+    ),
 )

@@ -27,6 +27,26 @@ _COUNTER = re.compile(
     r"|(?:row|line|sample|step|record|frame|scan|seq)s?(?: ?(?:no|nr|number|index|id))?"
 )
 _EPISODE = re.compile(r"(?:episode|trajectory|traj|trial|experiment)(?: ?(?:id|no|number))?|run ?id")
+_SENSOR = re.compile(
+    r"(?:tag|sensor|channel|variable|signal|metric|topic|param|parameter|point|measurement|quantity|series|entity|item"
+    r"|field|key|name)(?: ?(?:name|id|no|number))?"
+)
+_SITE = re.compile(r"(?:id|device|station|node|meter|site|location|probe|unit|asset)(?: ?(?:name|id|no|number))?")
+_VALUE = re.compile(r"(?:(?:tag|sensor|raw|measured|numeric) ?)?(?:value|val|reading|wert|valeur|valor)")
+_QUALITY = re.compile(r"flags?|(?:.* )?(?:qc|qa|qf|(?:qc|qa|quality) ?(?:flag|code))")
+_DATE_PARTS = {
+    "year": "year|yyyy|yy|yr|jahr|année|año|年",
+    "month": "month|mon|mo|mm|monat|mois|mes|月",
+    "day": "day|dd|dy|da|day of month|tag|jour|día|dia|日",
+    "day of year": "doy|day of year|jday|julian ?day|yday|day",
+    "hour": "hours?|hh|hr|h|he|hour ending|stunde|heure|hora|时|時",
+    "minute": "minutes?|min|mm|mn|mi|minuto|分",
+    "second": "seconds?|secs?|ss|s|sekunde|秒",
+    "millisecond": "milliseconds?|millis|millitm|msec|ms",
+    "hhmm": "hhmm|hrmn|hour minute|hour|time|uhrzeit",
+    "hhmmss": "hhmmss|time|uhrzeit",
+    "packed": "(?:.* )?(?:date|datum|month|period|day)|year ?month|yyyymm(?:dd)?(?:hh)?(?:mm)?|ym",
+}
 
 
 def distinct(names: Sequence[str]) -> list[str]:
@@ -42,14 +62,50 @@ def distinct(names: Sequence[str]) -> list[str]:
     return list(taken)
 
 
+def find(column: str | int, names: Sequence[str]) -> int | None:
+    """The position of a column that is given by its name, by its position, or by its name in another case."""
+    column = unicodedata.normalize("NFC", str(column))
+    if column in names:
+        return names.index(column)
+    if column.isdecimal() and int(column) < len(names):
+        return int(column)
+    alike = [at for at, name in enumerate(names) if name.casefold() == column.casefold()]
+    return alike[0] if len(alike) == 1 else None
+
+
 def means_time(name: str) -> bool:
     return _TIME.fullmatch(_words(name)) is not None
 
 
 def may_mean_time(name: str) -> bool:
-    """T is as often a temperature, so the values must decide."""
-    words = _words(name)
-    return _MAYBE_TIME.fullmatch(words) is not None or "time" in words
+    """Whether the name may mean the time. The values must then decide, as T is as often a temperature."""
+    return abbreviates_time(name) or "time" in _words(name)
+
+
+def abbreviates_time(name: str) -> bool:
+    """Like `may_mean_time`, but not for a name such as "time left", which may well count down."""
+    return _MAYBE_TIME.fullmatch(_words(name)) is not None
+
+
+def may_mean_date_part(name: str, part: str) -> bool:
+    return re.fullmatch(f"(?:{_DATE_PARTS[part]})(?: utc| lst)?", _words(name)) is not None
+
+
+def means_sensor(name: str) -> bool:
+    """Whether a column of this name usually says which quantity a row holds."""
+    return _SENSOR.fullmatch(_words(name)) is not None
+
+
+def may_mean_sensor(name: str) -> bool:
+    return means_sensor(name) or _SITE.fullmatch(_words(name)) is not None
+
+
+def means_value(name: str) -> bool:
+    return _VALUE.fullmatch(_words(name)) is not None
+
+
+def means_quality(name: str) -> bool:
+    return _QUALITY.fullmatch(_words(name)) is not None
 
 
 def may_count_rows(name: str) -> bool:
@@ -62,7 +118,10 @@ def means_episode(name: str) -> bool:
 
 def time_unit(name: str, unit: str) -> float | None:
     """In seconds, if the units row or the end of the name gives one: time_ms, t [min], TimeMs."""
-    for text in (_words(unit), _words(re.sub(r"(?i)^time(?:stamp)?(?!s$|stamp)", "time ", name))):
+    for text in (
+        _words(unit).partition(" since ")[0],
+        _words(re.sub(r"(?i)^time(?:stamp)?(?!s$|stamp)", "time ", name)),
+    ):
         for pattern, seconds in _SECONDS.items():
             if re.fullmatch(f"(?:.* )?{pattern}", text):
                 return seconds

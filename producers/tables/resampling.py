@@ -8,7 +8,7 @@ import numpy as np
 from koopstream.ingest.block import Block
 from koopstream.learning.arrays import Array, Mask
 
-_LONG_GAP = 5.0  # a gap of more than this many of a channel's usual intervals is not bridged
+LONG_GAP = 5.0  # a gap of more than this many of a channel's usual intervals is not bridged
 _NEAR = 0.1  # of a step: beside a gap, a reading this near to a point of the grid stands for it
 
 
@@ -23,7 +23,7 @@ def longest_gaps(times: Array, values: Array, step: float) -> Array:
         intervals = np.diff(times[rows])
         if (intervals > 0).any():
             usual[channels] = np.quantile(intervals[intervals > 0], 0.75, method="lower")
-    return np.maximum(_LONG_GAP * np.where(usual > 0, usual, usual.max()), 2 * step)
+    return np.maximum(LONG_GAP * np.where(usual > 0, usual, usual.max()), 2 * step)
 
 
 class Resampler:

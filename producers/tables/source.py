@@ -1,20 +1,21 @@
 """What every file format provides: a look at its columns, and then its rows in parts."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum
+from itertools import accumulate, chain
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from koopstream.errors import InputError
-from koopstream.learning.arrays import Array
+from koopstream.learning.arrays import Array, Mask
 
-HEAD_ROWS = 2000  # from which a table is understood
+HEAD_ROWS = 2000  # a table is understood from this many first rows, or from as many as fit in HEAD_BYTES
 HEAD_BYTES = 16 << 20
 
 Note = tuple[int, str]  # a logging level, and a remark on a table
@@ -37,6 +38,9 @@ class Columns:
     head: Array  # (rows, columns): numbers, and dates and clocks in seconds; NaN for all else
     units: Sequence[str] | None = None
     dt: float | None = None  # where the file declares one
+    labels: Mapping[int, Sequence[str]] = field(default_factory=dict)  # the first cells of each column of text
+    offsets: Mapping[int, float] = field(default_factory=dict)  # from UTC, in seconds, where a first date gives one
+    unordered: frozenset[int] = frozenset()  # the columns of dates that do not show which part is the day
 
 
 @dataclass(frozen=True)
@@ -44,39 +48,79 @@ class Selection:
     """The positions of the columns to read."""
 
     channels: NDArray[np.intp]
-    time: tuple[int, ...] = ()  # two where the date and the time of day stand apart
+    time: tuple[int, ...] = ()  # several where a date is spread over columns
+    parts: tuple[str, ...] = ()  # what each of those holds, as `decode.calendar` names it
     episode: int | None = None
+    tag: int | None = None  # in long format, the column that says which sensor a row is from
+
+
+class Fault(NamedTuple):
+    """Why a line is no sample. A bad line is an error only if it is selected, and the others never are."""
+
+    kind: Literal["bad", "footer", "header"]
+    message: str = ""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Consecutive data rows, with NaN for what is missing."""
+    """Consecutive data rows, with NaN for what is missing. They are also a `Part` that has been read already."""
 
     values: Array  # (m, channels)
-    stamps: Array  # (m, readings): no reading without a time column, several for dates (see dates.py)
+    stamps: Array  # (m, readings): no reading without a time column, one for numbers, three for dates (see dates.py)
     episodes: NDArray[Any]  # (m,) labels
-    faults: dict[int, str] = field(default_factory=dict)  # why a row cannot be read; an error only if it is selected
+    tags: NDArray[Any]  # (m,) labels
+    faults: dict[int, Fault] = field(default_factory=dict)  # by the row
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def cut(self, start: int, stop: int) -> "Rows":
-        """Rows `start` to `stop`, neither of them negative."""
-        faults = {row - start: why for row, why in self.faults.items() if start <= row < stop}
-        return Rows(self.values[start:stop], self.stamps[start:stop], self.episodes[start:stop], faults)
+    def __getitem__(self, rows: slice | NDArray[np.intp]) -> "Rows":
+        faults = {}
+        if self.faults:
+            chosen = np.arange(len(self))[rows].tolist()
+            faults = {new: self.faults[old] for new, old in enumerate(chosen) if old in self.faults}
+        return Rows(self.values[rows], self.stamps[rows], self.episodes[rows], self.tags[rows], faults)
 
     def read(self) -> "Rows":
-        """Rows are a `Part` that has been read already."""
         return self
+
+    def tail(self, count: int) -> "Rows":
+        return joined([self[-count:]])  # a copy, as a view would keep all the rows alive
+
+    def sound(self) -> Mask:
+        """Whether each row has no fault."""
+        sound = np.ones(len(self), dtype=bool)
+        sound[list(self.faults)] = False
+        return sound
+
+    def first_bad(self) -> int | None:
+        return min((row for row, fault in self.faults.items() if fault.kind == "bad"), default=None)
 
 
 def joined(pieces: Sequence[Rows]) -> Rows:
-    """A copy of rows without faults, one piece after the other."""
+    """A copy of one or more pieces, one after the other."""
+    firsts = accumulate(map(len, pieces), initial=0)
     return Rows(
         np.concatenate([rows.values for rows in pieces]),
         np.concatenate([rows.stamps for rows in pieces]),
         np.concatenate([rows.episodes for rows in pieces]),
+        np.concatenate([rows.tags for rows in pieces]),
+        {first + row: why for first, rows in zip(firsts, pieces, strict=False) for row, why in rows.faults.items()},
     )
+
+
+# Rows in order, each piece with the share of the work that is done after it.
+RowStream = Iterator[tuple[Rows, float]]
+
+
+def peek(stream: RowStream, count: int) -> tuple[Rows | None, RowStream]:
+    """Up to `count` first rows, or None if there are none, and a stream that still gives every row."""
+    ahead: list[tuple[Rows, float]] = []
+    seen = 0
+    while seen < count and (piece := next(stream, None)):
+        ahead.append(piece)
+        seen += len(piece[0])
+    return joined([rows[:count] for rows, _ in ahead])[:count] if seen else None, chain(ahead, stream)
 
 
 class Part(Protocol):
@@ -84,11 +128,16 @@ class Part(Protocol):
 
     def read(self) -> Rows: ...
 
+    def tail(self, count: int) -> Rows:
+        """The last `count` rows, or all if there are fewer, at less cost than reading them all."""
+        ...
+
 
 class Source(Protocol):
     columns: Columns
     live: bool  # it can be read only once, and the next row may be long in coming
     notes: list[str]  # what the user should know about how it is read
+    doubts: list[str]  # guesses that deserve a warning
 
     def parts(self, selection: Selection, size: int) -> Iterator[tuple[Part, float]]:
         """All data rows in parts of about `size` bytes, each with the share of the file that is done after it."""
@@ -97,11 +146,11 @@ class Source(Protocol):
 
 @contextmanager
 def reading(path: Path, form: str) -> Iterator[None]:
-    """Around a library that reads a binary file."""
+    """Turn whatever a library raises on a binary file into an `InputError` that names the file."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except MemoryError:
+    except (MemoryError, InputError):
         raise
     except Exception as error:  # these libraries fail in many ways on a damaged file
         raise InputError(f"{path} cannot be read as {form}: {error}") from error

@@ -4,42 +4,46 @@ import hashlib
 import logging
 import math
 import os
-import sys
 import threading
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields
-from itertools import chain
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from koopstream.errors import InputError
-from koopstream.ingest.block import Block as RowBlock
+from koopstream.ingest.block import Block
 from koopstream.learning.archive import PathLike
 from koopstream.learning.arrays import Array
-from producers.tables.chunks import Stopped
-from producers.tables.clock import Clock, find_clock, row_clock
-from producers.tables.continuity import Block, Continuity, Tally
-from producers.tables.formats import is_pipe, open_source
+from producers.tables import names, notes
+from producers.tables.clean import Codes, count_missing
+from producers.tables.clock.clock import Clock
+from producers.tables.clock.continuity import Continuity, lead_rows
+from producers.tables.clock.regridding import Regridding
+from producers.tables.decode.chunks import Stopped
+from producers.tables.decode.formats import is_pipe, open_source
 from producers.tables.options import TableOptions
 from producers.tables.progress import progress_bar
-from producers.tables.roles import Roles
-from producers.tables.source import HEAD_ROWS, Kind, Note, Part, Rows, counted, listed, quoted
+from producers.tables.shape.shaped import Shaped, without_bad_lines
+from producers.tables.source import Note, Part, Rows, RowStream, joined, listed, quoted
+from producers.tables.tally import Tally
 
 __all__ = ["Piece", "Stopped", "Table", "Tally", "fingerprint", "is_pipe", "log_notes", "open_table"]
 
 log = logging.getLogger(__name__)
 
 BLOCK_BYTES = 1 << 20  # of the file, for each block
+_LOGGED_BAD_LINES = 5  # of a live source, as they come; after those, one for each tenfold of their number
 
 
 @contextmanager
 def open_table(
     path: PathLike, options: TableOptions, stop: threading.Event | None = None, stream: Iterator[bytes] | None = None
 ) -> Iterator["Table"]:
-    """The table in a file or, for "-", on standard input. Once `stop` is set, its blocks end."""
+    """The table in a file or, for "-", on standard input. What was understood is logged. See `Table`."""
     table = Table(Path(path), options, stop or threading.Event(), stream)
     log_notes(table.label, table.notes())
     with closing(table):
@@ -66,19 +70,53 @@ def log_notes(label: str, notes: Iterable[Note]) -> None:
         log.log(level, "%s: %s", label, text)
 
 
-@dataclass(frozen=True)
-class Piece:
-    """Consecutive rows of a table, which any process can read once the piece is pickled."""
+class Piece(Protocol):
+    """Consecutive rows of a table. Once pickled, it can be read in any process that sees the same files."""
 
-    block: RowBlock
+    def read(self) -> tuple[Block, Tally]:
+        """The rows, which may be none, and their counts. A bad line is an `InputError`, unless it is skipped."""
+        ...
+
+
+@dataclass(frozen=True)
+class _ReadPiece:
+    block: Block
     tally: Tally
 
-    def read(self) -> tuple[RowBlock, Tally]:
+    def read(self) -> tuple[Block, Tally]:
         return self.block, self.tally
 
 
+@dataclass(frozen=True)
+class _UnreadPiece:
+    part: Part
+    lead: Rows | None  # the rows just before it
+    clock: Clock
+    codes: Codes
+    skip_bad_lines: bool
+
+    def read(self) -> tuple[Block, Tally]:
+        rows, tally = self.part.read(), Tally()
+        if not self.skip_bad_lines and (bad := rows.first_bad()) is not None:
+            raise InputError(rows.faults[bad].message)
+        block = _cleaned(Continuity(self.clock, tally, self.lead).feed(rows), self.codes, tally)
+        count_missing(block.values, tally)
+        return block, tally
+
+
+def _cleaned(block: Block, codes: Codes, tally: Tally) -> Block:
+    return Block(codes.cleaned(block.values, tally), block.starts, block.times)
+
+
 class Table:
-    """Logs what it skipped when its blocks end. `label` is how messages name it."""
+    """Samples from a file or a pipe, read once, through `read` or through `pieces`.
+
+    Once `stop` is set, the reading ends. `stream` gives the bytes in the file's place, and is read as a pipe is: it
+    yields empty bytes while there is nothing new, and raises `Stopped` to end without its unfinished last line.
+
+    `label` is how messages name the table, and `name` is a name for its stream. `start` is the first selected row's
+    time in seconds since 1970, where the file tells it. `utc_offset` is the file's own offset in seconds, or None.
+    """
 
     def __init__(
         self, path: Path, options: TableOptions, stop: threading.Event, stream: Iterator[bytes] | None = None
@@ -86,97 +124,92 @@ class Table:
         piped = str(path) == "-"
         self.name = "stdin" if piped else Path(path.name.removesuffix(".gz")).stem
         self.label = "standard input" if piped else str(path)
-        self._stop, self._reading = stop, list[Generator[Any, None, None]]()
-        self._source = open_source(path, self.label, options, stop, stream)
-        columns = self._source.columns
-        self._roles = Roles(self.label, columns, options)
-        self._selection = self._roles.selection
-        positions = self._selection.channels.tolist()
-        self.channels = tuple(self._roles.names[at] for at in positions)
-        units = tuple(columns.units[at] for at in positions) if columns.units else ()
-        self.units = units if any(units) else None
-        self._range = self._row_range(options.rows or slice(None))
-        self._rows = self._selected(BLOCK_BYTES)
-        self.clock = self._find_clock(options.dt)
-        self.dt = self.clock.dt
         self.tally = Tally()
-        self.utc_offset: float | None = None
+        self._options, self._stop, self._reading = options, stop, list[Generator[Block, None, None]]()
+        self._source = source = open_source(path, self.label, options, stop, stream)
+        self._shaped = shaped = Shaped(self.label, source, options, stop, self.tally, BLOCK_BYTES)
+        self._regridding = (
+            Regridding(self.label, shaped.clock, shaped.resample, shaped.head, shaped.codes, shaped.intervals)
+            if shaped.resample
+            else None
+        )
+        self.channels, self.dt = shaped.channels, shaped.resample or shaped.clock.dt
+        self.start, self.utc_offset = shaped.clock.start, shaped.clock.utc_offset
+        written = source.columns.units if not shaped.pivot else None
+        units = tuple(written[at] for at in shaped.roles.selection.channels) if written else ()
+        self.units = units if any(units) else None
 
-    def resolve(self, columns: Iterable[str | int]) -> tuple[str, ...]:
-        """The channels' names for columns given by name, or by position in the file."""
-        found = tuple(self._roles.names[self._roles.position(column)] for column in columns)
-        for name in found:
-            if name not in self.channels:
-                raise InputError(f"{self.label}: {quoted(name)} is not among the channels, {listed(self.channels, 40)}")
-        return found
+    def read(self) -> Iterator[Block]:
+        """The rows, with NaN for a missing value, and with their times in seconds from the first.
 
-    def with_inputs_named(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """Model settings as the user gave them: a position there counts the file's columns, not the channels."""
-        return {
-            name: self.resolve(value) if name in ("inputs", "angles") else value for name, value in settings.items()
-        }
-
-    def read(self) -> Iterator[RowBlock]:
-        """The rows, once, with NaN for a missing value. The rows before a faulty one come before its error."""
-        self._reading.append(RowBlock(b.values, b.starts, b.times) for b in self._blocks(keep=True))
+        The rows before a bad line are given before its error is raised. The counts are logged at the end.
+        """
+        self._reading.append(self._read())
         return self._reading[-1]
 
     def pieces(self, size: int) -> Iterator[tuple[Piece, float]]:
-        """In place of `read`: the same rows in pieces of about `size` bytes, each with the share then done."""
-        continuity = Continuity(self.clock, keep=True)
-        for part, done in self.parts(size):
-            rows = part.read()
-            if rows.faults:
-                raise InputError(rows.faults[min(rows.faults)])
-            if len(rows):
-                before, continuity.tally = continuity.tally, Tally()
-                block = continuity.feed(rows)
-                self.tally.add(before)
-                yield Piece(RowBlock(block.values, block.starts, block.times), continuity.tally), done
+        """The rows that `read` would give, in pieces of about `size` bytes, each with the share that is then done.
+
+        The pieces are left unread where that can be. In a table without stamps, their times may then be NaN.
+        """
+        shaped = self._shaped
+        if not shaped.as_stored:
+            step = max(1, size // (8 * len(self.channels)))
+            for block, done in self._blocks():
+                for first, stop in pairwise([*range(0, len(block), step), len(block)]):
+                    yield _ReadPiece(block[first:stop], self.tally.take()), done
+            yield _ReadPiece(Block.of(np.empty((0, len(self.channels)))), self.tally.take()), 1.0
+            return
+        lead: Rows | None = None
+        count = lead_rows(shaped.clock, len(self.channels))
+        for part, done in self._source.parts(shaped.roles.selection, size):
+            yield _UnreadPiece(part, lead, shaped.clock, shaped.codes, self._options.skip_bad_lines), done
+            lead = part.tail(count) if lead is None else joined([lead, part.tail(count)]).tail(count)
+
+    def notes(self) -> list[Note]:
+        """What was understood, and what is in doubt."""
+        return notes.opening_notes(self._source, self._shaped, self._options)
 
     def counts(self) -> dict[str, int]:
-        """What has been read, set aside or repaired so far."""
+        """How many rows `read` has read so far, and how much it has set aside or repaired."""
         return self.tally.counts()
 
     def warnings(self) -> list[str]:
-        """The warnings that have been logged."""
-        return [text for level, text in self.notes() + self.tally.warnings(self.channels) if level >= logging.WARNING]
+        """The warnings on the table as far as it has been read, as they are logged."""
+        found = self.notes() + notes.closing_notes(self._source, self._shaped, self.tally)
+        return [text for level, text in found if level >= logging.WARNING]
 
     def times_after(self, time: float, count: int) -> Array:
-        """The times of the `count` rows that would follow a row at `time`."""
-        return time + (self.dt or 1.0) * np.arange(1.0, count + 1)
+        """The times of the `count` rows that would follow a row at `time`, by the table's working days or months."""
+        if self._shaped.resample:
+            return time + self._shaped.resample * np.arange(1.0, count + 1)
+        return self._shaped.clock.times_after(time, count)
 
-    def blocks(self) -> Iterator[Block]:
-        """The usable rows, once. The rows before a faulty one are given before its error is raised."""
-        self._reading.append(self._blocks())
-        return self._reading[-1]
+    def stamp_text(self, time: float) -> str:
+        """A row's time as a stamp of this table: an ISO date, or a number in the time column's own origin and unit.
 
-    def parts(self, size: int) -> Iterator[tuple[Part, float]]:
-        """In place of `blocks`: the selected rows, unread where that can be, each part with the share then done."""
-        if self._source.live:
-            return self._rows
-        return self._source.parts(self._selection, size) if self._range == (0, sys.maxsize) else self._selected(size)
+        Without a time column, it is the time from the file's first row, whichever rows are selected.
+        """
+        clock = self._shaped.clock
+        return clock.stamp_text(time) if clock.readings else f"{time + self._shaped.range[0] * (clock.dt or 1.0):.15g}"
 
-    def notes(self) -> list[Note]:
-        """What was understood."""
-        roles, selection = self._roles, self._selection
-        facts = [f"{counted(len(self.channels), 'channel')} ({listed(self.channels)})"]
-        stamps = " and ".join(quoted(roles.names[at]) for at in selection.time)
-        if roles.counts_rows:
-            facts.append(f"row numbers in {stamps}")
-        else:
-            facts.append(f"time from {stamps} {self.clock.remark}".strip() if stamps else "no time column")
-        facts.append(f"dt = {self.dt:.6g} s" if self.dt else "dt unknown (give --dt for results in seconds)")
-        if selection.episode is not None:
-            facts.append(f"episodes from {quoted(roles.names[selection.episode])}")
-        notes = [(logging.INFO, "; ".join(facts + self._source.notes))]
-        for reason, names in roles.left_out.items():
-            notes.append((logging.INFO, f"left out {listed([quoted(name) for name in names], 20)}: {reason}"))
-        if ramps := roles.ramps():
-            notes.append((logging.WARNING, f"{quoted(ramps[0])} rises steadily: if it is the time, give --time-column"))
-        if self.clock.doubt:
-            notes.append((logging.WARNING, self.clock.doubt))
-        return notes
+    def resolve(self, columns: Iterable[str | int]) -> tuple[str, ...]:
+        """The channels' names, given by name or by position: in the file or, in long format, among the channels."""
+        roles, found = self._shaped.roles, []
+        for column in columns:
+            if self._shaped.pivot:
+                name = str(column) if (at := names.find(column, self.channels)) is None else self.channels[at]
+            else:
+                name = roles.names[roles.position(column)]
+            if name not in self.channels:
+                raise InputError(f"{self.label}: {quoted(name)} is not among the channels, {listed(self.channels, 40)}")
+            found.append(name)
+        return tuple(found)
+
+    def with_inputs_named(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Model settings as the user gave them, but with names for the inputs and the angles."""
+        named = ("inputs", "angles")
+        return {name: self.resolve(value) if name in named and value else value for name, value in settings.items()}
 
     def order_for(self, channels: tuple[str, ...], dt: float | None) -> slice | list[int]:
         """The index that puts the channels in a model's order, if the table suits that model."""
@@ -194,64 +227,42 @@ class Table:
         for blocks in self._reading:
             blocks.close()
 
-    def _blocks(self, keep: bool = False) -> Generator[Block, None, None]:
-        continuity = Continuity(self.clock, keep)
-        self.tally = continuity.tally
+    def _read(self) -> Generator[Block, None, None]:
         with progress_bar(self.label) as advance:
-            for rows, done in self._rows:
-                if self._stop.is_set() and not self._source.live:  # a pipe ends by itself, after what it has given
-                    break
-                valid = min(rows.faults, default=len(rows))
-                if valid and len((block := continuity.feed(rows.cut(0, valid))).values):
-                    yield block
-                if rows.faults:
-                    raise InputError(rows.faults[valid])
+            for block, done in self._blocks():
+                yield block
                 if not self._source.live:
                     advance(done)
-        log_notes(self.label, [(logging.INFO, continuity.tally.summary()), *continuity.tally.warnings(self.channels)])
+        closing_notes = notes.closing_notes(self._source, self._shaped, self.tally)
+        log_notes(self.label, [(logging.INFO, self.tally.summary()), *closing_notes])
 
-    def _row_range(self, rows: slice) -> tuple[int, int]:
-        count = sys.maxsize
-        if min(rows.start or 0, rows.stop or 0) < 0:
-            if self._source.live:
-                raise InputError(f"--rows cannot count back from the end of {self.label}")
-            count = sum(len(part.read()) for part, _ in self._source.parts(self._selection, BLOCK_BYTES))
-        return rows.indices(count)[:2]
+    def _blocks(self) -> Iterator[tuple[Block, float]]:
+        given = False
+        blocks = self._clocked()
+        for block, done in self._regridding.blocks(blocks, self.tally) if self._regridding else blocks:
+            if len(block):
+                count_missing(block.values, self.tally)
+                given = True
+                yield block, done
+        if not given and self.tally.bad_lines and not self._stop.is_set():
+            raise InputError(f"{self.label} has nothing but bad lines; the first is {self.tally.bad_lines[0]}")
 
-    def _selected(self, size: int) -> Iterator[tuple[Rows, float]]:
-        (start, stop), seen = self._range, 0
-        with suppress(Stopped):
-            for part, done in self._source.parts(self._selection, size):
-                rows = part.read()
-                wanted = rows.cut(max(0, start - seen), max(0, stop - seen))
-                seen += len(rows)
-                if len(wanted):
-                    yield wanted, max(done, min(1.0, seen / stop))
-                if seen >= stop:
-                    return
-            if seen <= start:
-                raise InputError(f"{self.label} has {counted(seen, 'data row')}, so --rows selects none")
+    def _clocked(self) -> Iterator[tuple[Block, float]]:
+        shaped, live = self._shaped, self._source.live
+        continuity = Continuity(shaped.clock, self.tally)
+        stream = shaped.rows if self._options.skip_bad_lines else without_bad_lines(shaped.rows)
+        for rows, done in self._reporting(shaped.rows) if live else stream:
+            if self._stop.is_set() and not live:
+                return
+            yield _cleaned(continuity.feed(rows), shaped.codes, self.tally), done
 
-    def _find_clock(self, dt: float | None) -> Clock:
-        """From the first selected rows, which are then put back."""
-        columns, time = self._source.columns, self._selection.time
-        timed = bool(time) and not self._roles.counts_rows
-        wanted = min(HEAD_ROWS, len(columns.head)) if timed else 1
-        ahead: list[tuple[Rows, float]] = []
-        while sum(len(rows) for rows, _ in ahead) < wanted and (piece := next(self._rows, None)):
-            ahead.append(piece)
-        if not ahead and self._stop.is_set():
-            raise Stopped
-        if not ahead:
-            raise InputError(f"{self.label}: --rows selects no rows")
-        self._rows = chain(ahead, self._rows)
-        self.start: float | None = None
-        if not timed:
-            return row_clock(dt or columns.dt) if time else Clock(dt or columns.dt)
-        stamps = np.concatenate([rows.stamps for rows, _ in ahead])[:wanted]
-        if columns.kinds[time[0]] is Kind.DATE and np.isfinite(stamps).any():
-            self.start = float(stamps[np.isfinite(stamps)][0])
-        try:
-            return find_clock(stamps, columns.names[time[0]], columns.units[time[0]] if columns.units else "", dt)
-        except ValueError as error:
-            raise InputError(f"{self.label}: the stamps in {quoted(self._roles.names[time[0]])} {error}") from None
+    def _reporting(self, stream: RowStream) -> RowStream:
+        """A live source may never end, so its bad lines are told of as they come."""
+        count, due = 0, 1
+        for rows, done in stream:
+            for _, fault in sorted(rows.faults.items()):
+                count += fault.kind == "bad"
+                if count == due:
+                    log.warning("skipped bad line number %s: %s", f"{count:,}", fault.message)
+                    due = due + 1 if due < _LOGGED_BAD_LINES else 10 ** len(str(due))
+            yield rows, done

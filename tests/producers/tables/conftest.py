@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from koopstream.ingest.block import Block
 from producers.tables.options import TableOptions
 from producers.tables.table import open_table
 
@@ -20,11 +21,13 @@ def read(tmp_path, caplog):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         caplog.clear()
         with open_table(path, TableOptions(**options)) as table:
-            blocks = list(table.blocks())
-        rows = {part: np.concatenate([getattr(block, part) for block in blocks]) for part in vars(blocks[0])}
+            rows = Block.joined(list(table.read()))
         return SimpleNamespace(
-            **rows,
-            breaks=np.flatnonzero(rows["starts"]).tolist(),
+            **vars(rows),
+            breaks=np.flatnonzero(rows.starts).tolist(),
+            counts={name: count for name, count in table.counts().items() if count},
+            warnings=table.warnings(),
+            table=table,
             channels=table.channels,
             units=table.units,
             dt=table.dt,

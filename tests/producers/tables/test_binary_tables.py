@@ -31,7 +31,8 @@ def test_an_array_has_its_time_column_and_its_holes_found(read, tmp_path):
     stored[7, 1] = np.nan
     np.save(tmp_path / "a.npy", stored)
     table = read(tmp_path / "a.npy")
-    assert (table.channels, table.dt, table.breaks) == (("x0", "x1", "x2"), 0.05, [0, 7])
+    assert (table.channels, table.dt, table.breaks) == (("x0", "x1", "x2"), 0.05, [0])
+    assert np.array_equal(table.values, stored[:, :3], equal_nan=True)
 
 
 def test_the_fields_of_an_array_are_its_columns(read, tmp_path):
@@ -95,7 +96,7 @@ def test_a_wide_field_is_read_in_less_memory_than_its_size(tmp_path, by_channel)
         from producers.tables.table import open_table
         log_to_standard_error()
         with open_table(sys.argv[1], TableOptions()) as table:
-            print(sum(block.values.size for block in table.blocks()))
+            print(sum(block.values.size for block in table.read()))
         print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
     """
     result = subprocess.run([sys.executable, "-c", program, path], capture_output=True, text=True, check=True)
@@ -119,8 +120,10 @@ def test_a_sheet_is_read_like_text(read, workbook):
     book, path = workbook
     book.save(path)
     table = read(path)
-    assert (table.channels, table.dt, table.breaks) == (("flow", "level (m)"), 60, [0, 10])
-    assert np.allclose(table.values, np.delete(VALUES.round(3)[:, :2] + [5, 0], 10, axis=0), rtol=0, atol=1e-14)
+    assert (table.channels, table.dt, table.breaks) == (("flow", "level (m)"), 60, [0])
+    expected = VALUES.round(3)[:, :2] + [5, 0]
+    expected[10, 1] = np.nan
+    assert np.allclose(table.values, expected, rtol=0, atol=1e-14, equal_nan=True)
     book.active["B20"] = "high"
     book.save(path)
     with pytest.raises(ValueError, match='row 20, column "flow": "high" is not a number'):
@@ -133,7 +136,7 @@ def test_one_of_several_sheets_must_be_chosen(read, workbook):
     book.save(path)
     with pytest.raises(ValueError, match="several sheets: Sheet, March"):
         read(path)
-    assert len(read(path, variable="March").values) == 49
+    assert len(read(path, variable="March").values) == 50
 
 
 def test_a_spreadsheet_names_its_extra(read, workbook, monkeypatch):
@@ -147,19 +150,23 @@ def test_a_spreadsheet_names_its_extra(read, workbook, monkeypatch):
 @pytest.mark.parametrize(
     ("name", "shape", "dt", "first"),
     [
-        ("pmu_voltages.csv", (5400 - 63, 35), 1 / 30, 205.2768),
-        ("case3row.mat", (5400 - 63, 175), 1 / 30, 60.007),
-        ("toledo_data.csv", (3600 - 10, 4), 2, 27105.537),
+        ("pmu_voltages.csv", (5400, 35), 1 / 30, 205.2768),
+        ("case3row.mat", (5400, 175), 1 / 30, 60.007),
+        ("toledo_data.csv", (3600, 4), 2, 27105.537),
         ("SNLS80mV.csv", (131_072, 2), None, 0.0057756),
-        ("dataBenchmark.csv", (1024, 4), None, 3.2567),
+        ("dataBenchmark.csv", (1024, 4), 4, 3.2567),
         ("ETTh1.csv", (17_420, 7), 3600, 5.827),
         ("long_single_header_multi_ch.lvm", (16_384, 3), 0.000977, 0.05253),
+        ("F0005CH1.CSV", (2500, 1), 4e-6, -10),
+        ("46097h201908qc.txt", (4464, 5), 600, 231),
+        ("can1998.dtf", (8760, 1), 3600, 1.2),
+        ("test_kw.csv", (5472, 1), 900, 5.168),
+        ("DATA_EMPS.mat", (24_841, 3), 0.001, 0.0001078221),
+        ("five_storeys.npy", (30_001, 5), None, None),
+        ("voice-note.wav", (67_257, 1), 1 / 48_000, None),
     ],
 )
 def test_the_measured_recordings_need_no_options(read, measured, name, shape, dt, first):
     table = read(measured / name)
-    assert (table.values.shape, table.dt, table.values[0, 0]) == (
-        shape,
-        dt and pytest.approx(dt, 1e-5),
-        pytest.approx(first),
-    )
+    assert (table.values.shape, table.dt, table.breaks) == (shape, dt and pytest.approx(dt, 1e-5), [0])
+    assert first is None or table.values[0, 0] == pytest.approx(first)

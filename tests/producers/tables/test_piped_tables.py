@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 from producers.tables import progress
-from producers.tables.chunks import Stopped
 from producers.tables.flags import row_range
 from producers.tables.options import TableOptions
-from producers.tables.table import open_table
+from producers.tables.table import Stopped, open_table
 
 needs_named_pipes = pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
 
@@ -31,7 +30,7 @@ def test_rows_are_handed_on_as_they_arrive_until_stop(pipe):
     (path, writer), stop = pipe, threading.Event()
     writer.write(b"logger 2.1 ready\ntime,x\n0,5.5\n0.5,3.5\n1,4.5\n1.5,2")
     with open_table(path, TableOptions(), stop) as table:
-        blocks = table.blocks()
+        blocks = table.read()
         assert (table.channels, table.dt) == (("x",), 0.5)
         assert next(blocks).values.ravel().tolist() == [5.5, 3.5, 4.5]
         for sent, value, start in ((b"5.5\n", 25.5, False), (b"2,1\r\n", 1, False), (b"9,7\n9.5,1", 7, True)):
@@ -64,7 +63,7 @@ def test_standard_input_gives_what_the_file_gives():
         from producers.tables.table import TableOptions
         from producers.tables.table import open_table
         with open_table("-", TableOptions()) as table:
-            print(table.name, round(1 / table.dt, 9), sum(block.values.sum() for block in table.blocks()))
+            print(table.name, round(1 / table.dt, 9), sum(block.values.sum() for block in table.read()))
     """
     result = subprocess.run([sys.executable, "-c", program], input=text.encode("utf-16"), capture_output=True)
     assert result.stdout.decode().split() == ["stdin", "30.0", f"{values.sum()}.0"]

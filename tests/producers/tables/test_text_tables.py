@@ -124,20 +124,29 @@ def test_r_writes_no_name_above_its_row_names(read):
 
 def test_one_column_keeps_its_decimal_commas_and_its_holes(read):
     table = read("level\n1,5\n2,25\n\n3,5\n4\n1,75\n")
-    assert (table.values.ravel().tolist(), table.breaks) == ([1.5, 2.25, 3.5, 4, 1.75], [0, 2])
+    assert np.array_equal(table.values.ravel(), [1.5, 2.25, np.nan, 3.5, 4, 1.75], equal_nan=True)
 
 
 @pytest.mark.parametrize("line", [2, 12])
-@pytest.mark.parametrize("hole", ["1,,2", "1,NaN,2", "1,n/a,2", "1,#DIV/0!,2", "1,-inf,2", ",1,2", "1,2"])
-def test_no_pair_crosses_a_missing_value(read, line, hole):
+@pytest.mark.parametrize("word", ["", "NaN", "n/a", "#DIV/0!", "-inf", "unavailable", "I/O Timeout", "Bad Input"])
+def test_a_missing_value_costs_no_other_value(read, line, word):
+    table = read(with_line(line, f"{(line - 2) / 10},{word},2"))
+    expected = VALUES.copy()
+    expected[line - 2] = np.nan, 2
+    assert np.array_equal(table.values, expected, equal_nan=True) and table.counts["incomplete_rows"] == 1
+
+
+@pytest.mark.parametrize("line", [2, 12])
+@pytest.mark.parametrize("hole", [",1,2", "1,2"])
+def test_no_pair_crosses_a_row_that_has_no_stamp_or_is_cut_short(read, line, hole):
     table = read(with_line(line, hole))
     assert np.array_equal(table.values, np.delete(VALUES, line - 2, axis=0))
     assert table.breaks == sorted({0, line - 2}) and "1 skipped for a missing value" in table.log
 
 
-@pytest.mark.parametrize("between", [",\n", "a,b\n"])
-def test_without_stamps_bare_separators_and_a_second_header_break_the_run(read, between):
-    assert read("a,b\n" + "1,5\n4,2\n3,3\n" + between + "2,7\n9,1\n").breaks == [0, 3]
+def test_without_stamps_bare_separators_are_missing_values_and_a_second_header_breaks_the_run(read):
+    table = read("a,b\n1,5\n4,2\n3,3\n,\n2,7\na,b\n9,1\n")
+    assert np.isnan(table.values).all(axis=1).tolist() == [0, 0, 0, 1, 0, 0] and table.breaks == [0, 5]
 
 
 @pytest.mark.parametrize(
@@ -148,7 +157,7 @@ def test_without_stamps_bare_separators_and_a_second_header_break_the_run(read, 
         (with_line(3, "0.1,1_000,0"), 'line 3, column "flow": "1_000" is not a number'),
         (BODY.replace("0.0,", "about 0.0,", 1), 'line 1, column 0: "about 0.0" is not a number'),
         (with_line(9, "0.7,1234,5,0.1"), "line 9: there are 4 cells, where the table has 3 columns"),
-        (CLEAN + "Total,1,2\n", 'line 32, column "time": "Total" is not a number'),
+        (with_line(9, "Total,1,2"), 'line 9, column "time": "Total" is not a number'),
         (HEADER + BODY.replace(".", ","), "line 1: the header has 3 names, but the rows have 6 cells"),
         ("a\tb\n1,234\t5,678\n2,345\t1,678\n", 'line 2, column "a": "1,234" is ambiguous'),
         ("", "is empty"),
@@ -171,7 +180,7 @@ def test_the_rows_before_a_fault_are_given_and_unselected_faults_do_no_harm(read
     assert len(read(content, rows=slice(20, None)).values) == 10
     assert len(read(content, columns=("température",)).values) == 30
     with open_table(tmp_path / "pump.csv", TableOptions()) as table:
-        blocks = table.blocks()
+        blocks = table.read()
         assert len(next(blocks).values) == 19
         with pytest.raises(ValueError, match="line 21"):
             next(blocks)
@@ -236,7 +245,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
         (tmp_path / "long.csv").write_bytes((HEADER + BODY * copies).encode())
         with open_table(tmp_path / "long.csv", TableOptions()) as table:
             tracemalloc.start()
-            assert sum(len(block.values) for block in table.blocks()) == 30 * copies
+            assert sum(len(block.values) for block in table.read()) == 30 * copies
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:
@@ -260,10 +269,10 @@ def test_the_rows_and_the_error_do_not_depend_on_the_blocks(tmp_path_factory, li
             patch.setattr(producers.tables.table, "BLOCK_BYTES", size)
             try:
                 with open_table(path, TableOptions()) as table:
-                    for block in table.blocks():
+                    for block in table.read():
                         seen += np.column_stack([block.values, block.starts, block.times]).tolist()
             except ValueError as error:
                 seen.append(str(error))
-        return seen
+        return repr(seen)
 
     assert outcome(block_bytes) == outcome(1 << 20)

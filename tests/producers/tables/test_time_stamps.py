@@ -138,11 +138,9 @@ def test_no_pair_crosses_an_episode(read, name, options):
     assert (table.channels, table.breaks) == (("x",), [0, 4, 8]) and "new episodes (2)" in table.log
 
 
-def test_coarse_stamps_need_dt_and_still_show_long_gaps(read):
-    content = timed(f"12:00:{row // 5 + 3 * (row >= 20):02}" for row in range(30))
-    with pytest.raises(ValueError, match=r"repeat.*give --dt"):
-        read(content)
-    table = read(content, dt=0.2)
+@pytest.mark.parametrize("dt", [None, 0.2])
+def test_coarse_stamps_still_show_long_gaps(read, dt):
+    table = read(timed(f"12:00:{row // 5 + 3 * (row >= 20):02}" for row in range(30)), dt=dt)
     assert (table.dt, table.breaks) == (0.2, [0, 20])
 
 
@@ -159,8 +157,3 @@ def test_dt_gives_stamps_of_an_unknown_unit_their_meaning(read):
 
 def test_dt_is_that_of_the_selected_rows(read):
     assert read(timed([*range(50), *(50 + np.arange(20) / 4)]), rows=slice(50, None)).dt == 0.25
-
-
-def test_newest_first_is_an_error(read):
-    with pytest.raises(ValueError, match="run backwards"):
-        read(timed(range(20, 0, -1)))

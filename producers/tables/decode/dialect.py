@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
-from producers.tables import dates
-from producers.tables.numerals import is_missing, is_number
+from producers.tables.decode import dates
+from producers.tables.decode.numerals import is_missing, is_number
 from producers.tables.source import Kind
 
 SPACES = " "  # as a delimiter: any run of white space
@@ -88,7 +88,13 @@ def find_delimiter(lines: Sequence[str]) -> str:
 
     best = min(("\t", ";", ",", "|", ONE_COLUMN, SPACES), key=leftover)
     # Commas and spaces are common within text, and would cut numbers out of it. The other delimiters are not.
-    return next(filter(sets_values_apart, "\t;|"), best) if leftover(best) else best
+    if not leftover(best):
+        return best
+    # Spaces would also cut up a date of an unknown form. A header with a name for each cell shows that commas divide.
+    widths = {len(_split(line, ",")) for line in sample}
+    headers = (_split(line, ",") for line in filled[:LONGEST_CELL])
+    named = any({len(cells)} == widths and all(kind_of(cell) is Kind.TEXT for cell in cells) for cells in headers)
+    return next(filter(sets_values_apart, "\t;|," if named and best == SPACES else "\t;|"), best)
 
 
 def _one_column(lines: Sequence[str], sample: Sequence[str]) -> bool:

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from koopstream.errors import InputError, require
-from producers.tables.chunks import Chunk, lines_of, narrow_encoding, narrowed
-from producers.tables.dialect import find_delimiter, records
+from producers.tables.decode.chunks import Chunk, lines_of
+from producers.tables.decode.dialect import find_delimiter, records
+from producers.tables.decode.encoding import narrow_encoding, narrowed
 from producers.tables.source import listed, quoted, reading
 
 
@@ -35,10 +36,10 @@ def from_sheet(path: Path, title: str, size: int) -> Iterator[Chunk]:
         yield from _as_text(([_spelled(cell) for cell in row] for row in sheet.values), count, size)
 
 
-def transposed(chunks: Iterator[Chunk], size: int) -> Iterator[Chunk]:
+def transposed(chunks: Iterator[Chunk], size: int, encoding: str | None) -> Iterator[Chunk]:
     """The table with its rows as columns. That takes all of it into memory."""
-    data = b"".join(data for data, _ in narrowed(chunks))
-    lines = lines_of(data, narrow_encoding(data[: 1 << 20]))
+    data = b"".join(data for data, _ in narrowed(chunks, encoding))
+    lines = lines_of(data, narrow_encoding(data[: 1 << 20], encoding))
     delimiter = find_delimiter(lines)
     rows = [record for record in records(lines, delimiter) if not record.comment]
     longest = max((row.width for row in rows), default=0)

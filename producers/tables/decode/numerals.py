@@ -10,7 +10,11 @@ from itertools import islice
 from koopstream.errors import InputError
 
 _MISSING = re.compile(
-    r"|[-–—?*._]+|n/?a|n\.a\.|#[A-Z/0]+[!?]?|#+|null|none|nil|nat|<na>|missing|no data|\\N"
+    r"|[-–—?*._]+|n/?a|n\.a\.|#[A-Z/0]+[!?]?|#+|null|none|nil|nat|<na>|missing|\\N"
+    r"|unavailable|unknown|undefined|undef|invalid|bad(?: input| data| value| quality)?|err|error|fail(?:ed|ure)?|fault"
+    r"|offline|empty|void|n\.?d\.?|no[ _]?(?:data|value|signal|reading|sample|result)"
+    r"|not[ _](?:available|connect(?:ed)?)|(?:i/o )?time ?out|(?:comm|calc) fail(?:ed|ure)?|disconnected"
+    r"|over(?:load|range|flow)|under(?:range|flow)|out of (?:range|serv(?:ice)?)|[-+]?over|burnout"
     r"|[-+]?(?:[qs]?nan(?:\(\w*\))?|inf(?:inity)?|∞|1\.#[A-Z]+0*)",
     re.IGNORECASE,
 )
@@ -19,11 +23,26 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<group>[.,' ’])\d{3}(?:(?P=group)\
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234 and 1.234
 _PROOFS = 20  # cells that settle a column's decimal mark
 _OTHER = {".": ",", ",": "."}
+SWITCH_STATES = {
+    **dict.fromkeys(("on", "true", "yes", "open", "wahr", "vrai"), 1.0),
+    **dict.fromkeys(("off", "false", "no", "closed", "falsch", "faux"), 0.0),
+}
 
 
 def is_missing(cell: str) -> bool:
     """Whether a stripped cell is one of the ways to write "no value"."""
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell has letters and no digit, so that it is no mistyped number."""
+    return not any(map(str.isdigit, cell)) and any(map(str.isalpha, cell))
+
+
+def is_switch(cells: Iterable[str]) -> bool:
+    """Whether a column holds nothing but the states of a switch, such as on and off, and missing values."""
+    filled = {cell.casefold() for cell in set(cells) if not is_missing(cell)}
+    return bool(filled & SWITCH_STATES.keys()) and not filled - SWITCH_STATES.keys() - {"0", "1"}
 
 
 def is_number(cell: str) -> bool:
@@ -33,7 +52,7 @@ def is_number(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Notation:
-    """What a column means by 1.234 and 1,234. Every other number speaks for itself."""
+    """What a column means by 1.234 and 1,234. Every other number can be read in only one way."""
 
     decimal: str = "."  # the marks that are decimal there
     thousands: str = ""
@@ -57,7 +76,8 @@ class Notation:
         if not (mark and mark in self.decimal) and (grouped := _GROUPED.fullmatch(cell)):
             cell = cell.replace(grouped["group"], "")
         elif not _PLAIN.fullmatch(cell):
-            raise InputError("is not a number")
+            remedy = ": if it stands for no value, name it with --missing" if is_word(cell) else ""
+            raise InputError(f"is not a number{remedy}")
         return float(cell.replace(",", ".").lower().replace("d", "e"))
 
 

@@ -1,6 +1,5 @@
 """The bytes of a text table, from a file or a pipe, in chunks of whole records."""
 
-import codecs
 import gzip
 import logging
 import math
@@ -11,28 +10,23 @@ import threading
 import time
 import zlib
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from koopstream.errors import InputError
-from producers.tables.dialect import LONGEST_CELL
+from producers.tables.decode.dialect import LONGEST_CELL
 
 log = logging.getLogger(__name__)
 
 _POLL = 0.05  # seconds
-_LONGEST_LINE = 64 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+LONGEST_LINE = 64 << 20
 _QUOTED = re.compile(rb'(?<![^,;\t| \r\n])"[^"]*+(?:""[^"]*+)*+("|\Z)')
 _LINE_END = re.compile(r"\r*\n|\r+")
+_LINE_END_BYTES = re.compile(_LINE_END.pattern.encode())
 
-# Some bytes, and the share of the file that is done. No bytes: a pipe has nothing new just now.
+# Some bytes, and the share of the file that is done. Empty bytes mean that a pipe has nothing new just now.
 Chunk = tuple[bytes, float]
 
 
@@ -96,64 +90,18 @@ def from_pipe(path: Path | None, stop: threading.Event) -> Iterator[Chunk]:
         abandoned.set()
 
 
-def wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the first bytes show one by its mark or by their zeros."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    for encoding, zeros, others in (
-        ("utf-16-le", start[1:64:2], start[:64:2]),
-        ("utf-16-be", start[:64:2], start[1:64:2]),
-    ):
-        if 2 * zeros.count(0) > len(zeros) > 1 and not others.count(0):
-            return encoding
-    return None
-
-
-def narrowed(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
-    """The chunks, in UTF-8 if they were in a wide encoding: all that follows looks for ASCII bytes."""
-    start, done = b"", 0.0
-    for data, done in chunks:
-        start += data
-        if len(start) >= 4:
-            break
-        yield b"", done
-    encoding, chunks = wide_encoding(start), chain([(start, done)], chunks)
-    if encoding is None:
-        yield from chunks
-        return
-    decoder = codecs.getincrementaldecoder(encoding)("replace")
-    for data, done in chunks:
-        yield decoder.decode(data).encode(), done
-
-
-def narrow_encoding(head: bytes) -> str:
-    """The encoding of text in which ASCII bytes stand for themselves. It matters to names, not to numbers."""
-    text = head.decode(errors="replace")
-    broken = text.count("\ufffd")
-    if head.startswith(codecs.BOM_UTF8) or 2 * broken <= sum(not c.isascii() for c in text if broken):
-        return "utf-8"
-    # The guessers are unreliable on the few letters of a header. Lone high bytes, as in °C or é, are Western.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", head):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    words = b" ".join(dict.fromkeys(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", head[: 1 << 16])))
-    guess = from_bytes(words, cp_isolation=["cp1251", "cp1252", "cp1250", "cp1253", "gb18030", "cp932", "cp949"]).best()
-    return guess.encoding if guess else "cp1252"
-
-
 def whole_records(chunks: Iterable[Chunk], name: str) -> Iterator[Chunk]:
     """The same bytes, cut only between records."""
-    rest = b""
+    rest = bytearray()
     for data, done in chunks:
+        may_end = b"\n" in data or b"\r" in data or rest.endswith(b"\r")
         rest += data
-        end = _last_record_end(rest) if data else 0
-        if not end and len(rest) > _LONGEST_LINE:
-            raise InputError(f"{name} is not a table: it has a line of over {_LONGEST_LINE >> 20} MB")
-        yield rest[:end], done
-        rest = rest[end:]
-    yield rest, 1.0
+        end = _last_record_end(bytes(rest)) if data and may_end else 0
+        if not end and len(rest) > LONGEST_LINE:
+            raise InputError(f"{name} is not a table: it has a line of over {LONGEST_LINE >> 20} MB without an end")
+        yield bytes(memoryview(rest)[:end]), done
+        del rest[:end]
+    yield bytes(rest), 1.0
 
 
 def _last_record_end(data: bytes) -> int:
@@ -176,6 +124,23 @@ def line_count(data: bytes) -> int:
         returns = codes == 13
         count += np.count_nonzero(returns[:-1] & ~(returns | feeds)[1:]) + returns[-1]
     return int(count)
+
+
+def after_lines(data: bytes, count: int) -> bytes:
+    """What follows the first `count` lines."""
+    if count <= 0:
+        return data
+    end = next(islice(_LINE_END_BYTES.finditer(data), count - 1, None), None)
+    return data[end.end() :] if end else b""
+
+
+def last_lines(data: bytes, count: int) -> bytes:
+    """At least the last `count` lines. It is all of them where a cut might fall within a quoted cell."""
+    start = len(data)
+    for _ in range(count + 1):
+        if (start := data.rfind(b"\n", 0, start)) < 0:
+            return data
+    return data if b'"' in data and data.count(b'"', 0, start) % 2 else data[start + 1 :]
 
 
 def lines_of(data: bytes, encoding: str) -> list[str]:

@@ -7,29 +7,44 @@ Stamps without an offset are taken as UTC, so that the result does not depend on
 
 import math
 import re
-from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from functools import lru_cache
-
-import numpy as np
+from typing import Any
 
 from koopstream.errors import InputError
-from koopstream.learning.arrays import Array
-from producers.tables.numerals import is_missing
+from producers.tables.decode.numerals import is_missing
 from producers.tables.source import Kind
 
 Readings = tuple[float, float, float]
 
 _CLOCK = re.compile(
     r"(?<![\d:])(?P<first>\d+):(?P<second>[0-5]\d)(?::(?P<third>[0-6]\d))?(?:[.,:](?P<fraction>\d+))?"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:Z|UTC|GMT|(?-i:[A-Z]{1,3}T))?"
-    r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?",
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>Z|UTC|GMT|(?-i:[A-Z]{1,4}T|MES?Z))?"
+    r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?"
+    r"(?: ?(?:(?-i:[A-Z][A-Za-z]{1,4})\b(?!/)|[-+]\d{2,4}\b|[A-Z]+/[\w/+-]+))?(?: m=[-+][\d.]+)?)?"  # its name again
+    r"(?: ?(?:\[[\w/+-]+\]|\([A-Z][\w ]*\)))?",
     re.IGNORECASE,
 )
-_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?", re.ASCII)
+# Hours from UTC. Names that several zones share, such as CST and IST, are left out.
+_ZONES = {
+    "Z": 0,
+    "UTC": 0,
+    "GMT": 0,
+    "WET": 0,
+    "WEST": 1,
+    "CET": 1,
+    "CEST": 2,
+    "MEZ": 1,
+    "MESZ": 2,
+    "EET": 2,
+    "EEST": 3,
+}
+_ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JST": 9, "AEST": 10, "AEDT": 11}
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})")
 _NAMED = re.compile(r"(?=.*[A-Za-z]{3})(?=\D*\d+\D+\d+\D*$)[\w ,./-]{8,40}")  # a month's name and two numbers
-_MONTH = re.compile(r"(\d{4})-(\d\d)")
+_MONTH = re.compile(r"(?P<year>\d{4})(?:[-/]|-?M)(?P<month>\d\d?)|(?P<month_first>\d\d?)[-/](?P<year_last>\d{4})")
+_NAMED_MONTH = re.compile(r"[A-Za-z]{3,9}\.?[ -]\d{4}|\d{4}[ -][A-Za-z]{3,9}")
+_QUARTER = re.compile(r"(?=.*(?P<year>\d{4}))(?:\d{4}[ -]?)?Q(?P<quarter>[1-4])(?:[ -]\d{4})?")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:[T_ -]?([0-2]\d[0-5]\d(?:[0-5]\d(?:\.\d+)?)?)Z?)?")
 _DURATION = re.compile(r"(\d+) days?")
 _EPOCH = date(1970, 1, 1)
@@ -63,26 +78,38 @@ def readings(cell: str) -> Readings:
     return _midnight(cell)
 
 
-def column_readings(cells: Sequence[str]) -> Array:
-    """`readings` of many cells, (m, 3), and fast where they are in ISO form."""
-    if all(map(_ISO.fullmatch, cells)):
-        microseconds = np.array(cells, dtype="datetime64[us]").astype(np.int64)
-        whole, fraction = np.divmod(microseconds, 1_000_000)
-        days, seconds = np.divmod(whole, 86400)  # summed as in `readings`, to round alike
-        return np.repeat((86400.0 * days + (seconds + fraction / 1e6))[:, None], 3, axis=1)
-    return np.array([readings(cell) for cell in cells]).reshape(-1, 3)
+def utc_offset(cell: str) -> float | None:
+    """The offset from UTC in seconds, if the stamp gives one."""
+    clock = _CLOCK.search(" ".join(cell.split()))
+    return _offset(clock) if clock else None
+
+
+def shows_order(cell: str) -> bool:
+    """Whether the form of a date says which part is the day, as 2024-01-02 and 2 Jan 2024 do."""
+    numeric = _NUMERIC.search(cell)
+    return len(numeric[1]) == 4 if numeric else re.search(r"\d{4}", _CLOCK.sub("", cell)) is not None
+
+
+def full_year(year: Any) -> Any:
+    """The year, or array of years, with POSIX's rule for two digits: 69 to 99 are 19xx, and 00 to 68 are 20xx."""
+    return year + (year < 100) * (1900 + 100 * (year < 69))
+
+
+def _offset(clock: re.Match[str]) -> int | None:
+    if clock["sign"]:
+        return int(clock["sign"] + "1") * (3600 * int(clock["hours"]) + 60 * int(clock["minutes"] or 0))
+    hours = _ZONES.get(clock["zone"].upper()) if clock["zone"] else None
+    return None if hours is None else 3600 * hours
 
 
 def _seconds(clock: re.Match[str]) -> float:
-    first, second, third, fraction, half, sign, hours, minutes = clock.groups()
+    first, second, third, fraction, half = clock.groups()[:5]
     if third is None and fraction:  # 59:30.5, as spreadsheets shorten it
         whole = 60 * int(first) + int(second)
     else:
         hour = int(first) % 12 + 12 * (half in "pP") if half else int(first)
         whole = 3600 * hour + 60 * int(second) + int(third or 0)
-    if sign:
-        whole -= int(sign + "1") * (3600 * int(hours) + 60 * int(minutes or 0))
-    return whole + float(f"0.{fraction or 0}")
+    return whole - (_offset(clock) or 0) + float(f"0.{fraction or 0}")
 
 
 @lru_cache(maxsize=256)
@@ -94,7 +121,11 @@ def _midnight(day: str) -> Readings:
             orders[1] = orders[0]
         found = [_day(*order) for order in orders]
     elif month := _MONTH.fullmatch(day):
-        found = [_day(month[1], month[2], "1")] * 3
+        found = [_day(month["year"] or month["year_last"], month["month"] or month["month_first"], "1")] * 3
+    elif quarter := _QUARTER.fullmatch(day):
+        found = [_day(quarter["year"], str(3 * int(quarter["quarter"]) - 2), "1")] * 3
+    elif _NAMED_MONTH.fullmatch(day):
+        found = [_named_day(f"1 {day.replace('-', ' ')}", False)] * 3
     elif duration := _DURATION.fullmatch(day):
         found = [86400.0 * int(duration[1])] * 3
     else:
@@ -107,9 +138,10 @@ def _midnight(day: str) -> Readings:
 def _day(year: str, month: str, day: str) -> float:
     if len(year) not in (2, 4):
         return math.nan
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
     try:
-        return (date(century + int(year), int(month), int(day)) - _EPOCH).total_seconds()
+        return (
+            date(full_year(int(year)) if len(year) == 2 else int(year), int(month), int(day)) - _EPOCH
+        ).total_seconds()
     except ValueError:
         return math.nan
 
@@ -127,4 +159,7 @@ def _named_day(day: str, year_first: bool) -> float:
         )
     except (ValueError, OverflowError):
         return math.nan
-    return (one.date() - _EPOCH).total_seconds() if one == other else math.nan
+    if one != other:
+        return math.nan
+    # dateutil puts a year of two digits within fifty years of today, which would change from one year to the next.
+    return _day(str(one.year) if str(one.year) in day else f"{one.year % 100:02}", str(one.month), str(one.day))

@@ -7,18 +7,20 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from koopstream.errors import InputError
-from producers.tables.dialect import SPACES, VALUES, Record, kind_of, past_preamble
+from producers.tables.decode import settings
+from producers.tables.decode.dialect import SPACES, VALUES, Record, kind_of, past_preamble
+from producers.tables.decode.numerals import Notation, is_number
 from producers.tables.names import may_count_rows, may_mean_time, means_time
-from producers.tables.numerals import Notation, is_number
 from producers.tables.source import Kind
 
-_RUN = 3  # sound rows in a row show that the data has begun
+_RUN = 3  # this many sound rows together show that the data has begun
+_SETTINGS_ROWS = 50  # settings beside the data stand within this many first rows
 _RULER = re.compile(r"[-=:+|]*(?:----|===)[-=:+|]*")
 _DIGITS = re.compile(r"(?<![^\W\d])\d")  # other than in a name such as x1
 _SYMBOL = (
     r"(?:[pnuµμmcdhkMG]?(?:m|g|s|A|V|W|Wh|VA|(?i:var|hz|pa|bar|ohm)|N|Nm|J|K|L|l|Ω|T|S|F|H|mol|rad)|°\s?[CF]?|℃|%|C"
     r"|(?i:deg\s?[cf]?|degrees?|celsius|kelvin|secs?|seconds?|min|minutes?|h|hrs?|hours?|days?|rpm|psi[ag]?|pp[mb]|db"
-    r"|p\.?u\.?|a\.?u\.?|kv|kw|mw|volts?|amps?|watts?|met(?:er|re)s?|ft|in|lbf?|gpm|mph|Nm3|mmHg|knots|counts?|units?|utc|ts|rn))"
+    r"|p\.?u\.?|a\.?u\.?|kv|kw|mw|volts?|amps?|watts?|met(?:er|re)s?|ft|in|lbf?|gpm|mph|Nm3|mmHg|knots|counts?|units?|utc|ts|rn|sequence))"
     r"(?:\^?-?[23²³]|\^?-1)?"
 )
 _UNIT = re.compile(
@@ -55,11 +57,10 @@ def find_heading(records: Sequence[Record], delimiter: str) -> Heading | None:
     above = [record for record in records if record.line < first.line]
     body = [row for row in rows if row.line >= first.line]
     heading = Heading(first.line, kinds, least, [row.cells for row in above[-30:] if row.width], [""] * width)
-    numbered = len(body) > 2 and [row.cells[0] for row in body[:3]] == ["1", "2", "3"]
-    heading = _named(heading, above, delimiter, row_names=numbered or kinds[0] is Kind.TEXT)
+    heading = _named(heading, [_without_settings(record, width, usual) for record in above], delimiter, body)
     width = max([len(heading.names), *(row.width for row in body if len(row.cells) == usual)])
     heading = replace(heading, kinds=_kinds(body, width), names=_padded(heading.names, width))
-    return _with_labview_facts(heading, above)
+    return _with_settings(heading, above, body)
 
 
 def _kinds(rows: Sequence[Record], width: int) -> list[Kind]:
@@ -79,8 +80,10 @@ def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -
     def tally(row: Record) -> tuple[int, int]:
         """How many cells hold the kind of value that their column does, and how many hold something else."""
         pairs = [(kind_of(cell), kind) for cell, kind in zip(row.cells, kinds, strict=False) if kind is not Kind.TEXT]
-        filled = [found is kind for found, kind in pairs if found is not Kind.EMPTY]
-        return sum(filled), len(filled) - sum(filled)
+        filled = [found is kind for found, kind in pairs if found is not Kind.EMPTY and kind is not Kind.EMPTY]
+        # An instrument may write its settings beside whole rows of data, in columns that are empty further down.
+        beside = sum(found is not Kind.EMPTY and kind is Kind.EMPTY for found, kind in pairs)
+        return sum(filled), len(filled) - sum(filled) + (0 if filled and all(filled) else beside)
 
     def valid(row: Record) -> bool:
         right, wrong = tally(row)
@@ -95,7 +98,7 @@ def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -
     if first is None:
         return None
     top = first
-    while top and not words(rows[top - 1]):
+    while top and (not words(rows[top - 1]) or (top > 1 and rows[top - 1].width < least and valid(rows[top - 2]))):
         top -= 1
     # What lies between a header and the sound rows is data, however faulty: it must not pass for a preamble.
     if not top or not (rows[top - 1].width >= least or _is_units(rows[top - 1])):
@@ -134,7 +137,7 @@ def _names_time(cells: Sequence[str]) -> bool:
     return any(means_time(cell) or may_mean_time(cell) for cell in cells)
 
 
-def _named(heading: Heading, above: Sequence[Record], delimiter: str, row_names: bool) -> Heading:
+def _named(heading: Heading, above: Sequence[Record], delimiter: str, body: Sequence[Record]) -> Heading:
     """With the names and the units from the lines that stand right above the data."""
     block: list[Record] = []  # from the bottom up
     if len(above) > 1 and above[-2].width >= heading.least > len(above[-1].cells) and _is_units(above[-1]):
@@ -142,7 +145,7 @@ def _named(heading: Heading, above: Sequence[Record], delimiter: str, row_names:
     for record in reversed(above):
         if not record.width and not block:
             continue
-        row = _aligned(record, heading, delimiter, row_names)
+        row = _aligned(record, heading, delimiter, body)
         if row is not None:
             block.append(row)
         elif block or not record.comment:
@@ -165,7 +168,7 @@ def _named(heading: Heading, above: Sequence[Record], delimiter: str, row_names:
     return replace(heading, names=cells)
 
 
-def _aligned(record: Record, heading: Heading, delimiter: str, row_names: bool) -> Record | None:
+def _aligned(record: Record, heading: Heading, delimiter: str, body: Sequence[Record]) -> Record | None:
     """The record with a cell above each column, or None if it is no row of the table's header."""
     width, cells = len(heading.kinds), record.cells
     if delimiter == SPACES:
@@ -173,7 +176,7 @@ def _aligned(record: Record, heading: Heading, delimiter: str, row_names: bool) 
         cells = [cell.replace("\n", " ") for cell in cells]  # "flow (l/s)" is one name
     if len(cells) == width - 1 and heading.kinds[:2] == [Kind.DATE, Kind.CLOCK]:
         cells = [cells[0], "", *cells[1:]]
-    elif len(cells) == width - 1 > 1 and row_names and not (_names_time(cells[:1]) or may_count_rows(cells[0])):
+    elif len(cells) == width - 1 > 0 and _has_row_names(cells, heading.kinds, body):
         cells = ["", *cells]  # R writes no name above its row names
     row = record._replace(cells=cells)
     exact = record.comment or delimiter == SPACES or width == 1
@@ -181,6 +184,31 @@ def _aligned(record: Record, heading: Heading, delimiter: str, row_names: bool) 
         return None
     title = row.width == 1 < sum(kind in VALUES for kind in heading.kinds) and not _is_units(row)
     return None if title or cells[0].startswith(("sep=", "`")) else row
+
+
+def _has_row_names(names: Sequence[str], kinds: Sequence[Kind], body: Sequence[Record]) -> bool:
+    """Whether a header that is one name short lacks its first name, rather than its last."""
+
+    def rises(column: int) -> bool:
+        cells = [row.cells[column] for row in body[:20] if row.width > column and is_number(row.cells[column])]
+        return len(cells) > 2 and all(a < b for a, b in pairwise(map(Notation(".,").read, cells)))
+
+    firsts = [row.cells[0] for row in body[:20]]
+    if len(names) == 1 and (firsts[:3] != ["1", "2", "3"] or " " in names[0]):
+        return False  # it is a title
+    if kinds[0] is not Kind.TEXT and not (all(map(str.isdecimal, firsts)) and rises(0)):
+        return False
+    if _names_time(names[:1]) or may_count_rows(names[0]):
+        return kinds[1] in (Kind.DATE, Kind.CLOCK) or rises(1)
+    return True
+
+
+def _without_settings(record: Record, width: int, usual: int) -> Record:
+    """A line above the data, less the settings that an oscilloscope writes to the right of the columns' names."""
+    beyond = [cell for cell in record.cells[width:] if cell]
+    if len(beyond) > (usual > width) and (any(map(settings.is_setting, beyond)) or all(map(is_number, beyond))):
+        return record._replace(cells=record.cells[:width] + [""] * (usual - width))
+    return record
 
 
 def _check_title(record: Record, heading: Heading) -> None:
@@ -198,15 +226,16 @@ def _repeats(row: Record) -> bool:
     return len(set(filled)) < len(filled) or row.width > len(filled) + 1
 
 
-def _with_labview_facts(heading: Heading, above: Sequence[Record]) -> Heading:
-    """A LabVIEW measurement file declares its units and its interval in the preamble."""
-    facts = {record.cells[0]: record.cells[1:] for record in above if record.width > 1}
-    if "Y_Unit_Label" in facts:
-        heading = replace(heading, units=["", *facts["Y_Unit_Label"]])
-    intervals = {Notation(".,").read(cell) for cell in facts.get("Delta_X", ()) if is_number(cell)}
-    if len(intervals) == 1 and min(intervals) > 0:
-        heading = replace(heading, dt=min(intervals))
-    return replace(heading, units=heading.units and _padded(heading.units, len(heading.names)))
+def _with_settings(heading: Heading, above: Sequence[Record], body: Sequence[Record]) -> Heading:
+    """With the interval that the file declares above or beside its data, and the units of a LabVIEW file."""
+    units = next((["", *row.cells[1:]] for row in above if row.width > 1 and row.cells[0] == "Y_Unit_Label"), None)
+    units = units or heading.units
+    # A column that is filled only at its top may hold settings. Any other holds data, whatever its name is.
+    top = min(_SETTINGS_ROWS, (len(body) + 1) // 2)
+    spare = {at for at in range(min(len(heading.kinds), 100)) if not any(any(r.cells[at : at + 1]) for r in body[top:])}
+    beside = [[cell if at in spare else "" for at, cell in enumerate(row.cells[:100])] for row in body[:top]]
+    dt = settings.declared_interval([row.cells[:100] for row in above if row.width] + beside)
+    return replace(heading, dt=dt, units=units and _padded(units, len(heading.names)))
 
 
 def _padded(cells: list[str], width: int) -> list[str]:

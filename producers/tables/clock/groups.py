@@ -1,0 +1,77 @@
+"""Even samples whose stamps come in groups: because they are too coarse, or were given to packets on arrival."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopstream.ingest.timing import estimate_dt
+from koopstream.learning.arrays import Array, Mask
+
+_FEWEST, _FEWEST_DISTINCT = 3, 8  # groups, to tell them from gaps: more where each row has a stamp of its own
+_SLOWEST_ARRIVAL = 0.5  # seconds between the rows of one packet
+
+
+@dataclass(frozen=True)
+class Groups:
+    dt: float
+    size: int  # the usual number of rows in one
+    longest: float  # the longest step from one group to the next that has lost none between them
+    smooth: bool  # the values run on across the groups, which confirms that the samples are even
+    interleaved: bool  # the values resemble those of the group before far more than those of the row before
+
+
+def find_groups(seconds: Array, values: Array, insist: bool) -> Groups | None:
+    """The groups in the first stamps, which have no NaN. None if there are none, or if they are true bursts.
+
+    A burst is told by its values, which jump from one burst to the next. `insist` turns that test off.
+    """
+    steps = np.diff(seconds)
+    reach = max(len(steps) // 8, min(len(steps) // 2, 32), 1)
+    mean = float(np.median(seconds[reach:] - seconds[:-reach])) / reach
+    short = np.abs(steps) < 0.5 * mean if mean > 0 else steps == 0
+    lasts = np.flatnonzero(~short)  # the last row of each group but the final one
+    if not short.any() or len(lasts) < _FEWEST or not (short.mean() > 0.25 or _is_even(seconds, short)):
+        return None
+    within, tied = float(np.quantile(np.abs(steps[short]), 0.9)), not np.median(steps[short])
+    if within > min(0.3 * np.quantile(np.abs(steps[~short]), 0.1), _SLOWEST_ARRIVAL):
+        return None
+    sizes, periods, span = np.diff(lasts), np.diff(seconds[lasts]), min(4, len(lasts) // 4 + 1)
+    rates = (seconds[lasts[span:]] - seconds[lasts[:-span]]) / (lasts[span:] - lasts[:-span])
+    dt, size = float(np.median(rates)), int(np.median(sizes))
+    if dt <= 0 or np.mean(np.abs(rates - dt) < 0.3 * dt) < 0.6 or not (tied or len(lasts) >= _FEWEST_DISTINCT):
+        return None
+    longest = float(np.quantile(sizes, 0.98, method="higher")) + 0.5 * size
+    whole = (periods > 0) & (periods < dt * longest)
+    if not whole.any():
+        return None
+    dt = float(periods[whole].sum() / sizes[whole].sum())
+    # The last row of a packet waits least, so the others are dated back from it for a closer fit.
+    ends = np.repeat(lasts[1:], sizes)
+    closer = estimate_dt(seconds[ends] - dt * (ends - np.arange(lasts[0] + 1, lasts[-1] + 1)))
+    dt = closer if closer and abs(closer - dt) < 0.02 * dt else dt
+    change = _change(values, 1, short)
+    if not tied and not insist and _ratio(_change(values, 1, ~short), change) > 2:
+        return None
+    far = _change(values, len(values) // 3)
+    interleaved = size > 1 and np.mean(sizes == size) > 0.8 and _ratio(_change(values, size), change) < 0.3
+    return Groups(dt, size, dt * longest, _ratio(change, far) < 0.7, bool(interleaved))
+
+
+def _is_even(seconds: Array, short: Mask) -> bool:
+    """Whether a few short steps come so evenly that they are a matter of rounding."""
+    line = np.linspace(seconds[0], seconds[-1], len(seconds))
+    return bool(short.sum() > 4 and np.ptp(seconds - line) < 1.2 * np.median(np.diff(seconds)[~short]))
+
+
+def _change(values: Array, lag: int, rows: Mask | slice = slice(None)) -> Array:
+    """For each channel, the mean size of its changes over `lag` rows, without the largest twentieth of them."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        sizes = np.sort(np.abs(values[lag:, :100] - values[:-lag, :100])[rows], axis=0)
+        counts = np.ceil(0.95 * np.isfinite(sizes).sum(axis=0))
+        return np.asarray(np.where(np.arange(len(sizes))[:, None] < counts, sizes, 0).sum(axis=0) / counts)
+
+
+def _ratio(above: Array, below: Array) -> float:
+    """The median over the channels that change, or 1 if none does."""
+    known = (below > 0) & np.isfinite(above)
+    return float(np.median(above[known] / below[known])) if known.any() else 1.0

@@ -16,6 +16,7 @@ import numpy as np
 
 from koopstream.errors import InputError
 from koopstream.ingest.block import Block
+from koopstream.ingest.channels import channel_order
 from koopstream.learning.archive import PathLike
 from koopstream.learning.arrays import Array
 from producers.tables import names, notes
@@ -116,6 +117,7 @@ class Table:
 
     `label` is how messages name the table, and `name` is a name for its stream. `start` is the first selected row's
     time in seconds since 1970, where the file tells it. `utc_offset` is the file's own offset in seconds, or None.
+    `first_time` is that row's time in seconds from the origin of any kind of stamps, or None without stamps.
     """
 
     def __init__(
@@ -127,7 +129,9 @@ class Table:
         self.tally = Tally()
         self._options, self._stop, self._reading = options, stop, list[Generator[Block, None, None]]()
         self._source = source = open_source(path, self.label, options, stop, stream)
-        self._shaped = shaped = Shaped(self.label, source, options, stop, self.tally, BLOCK_BYTES)
+        self._shaped = shaped = Shaped(
+            self.label, source, options, stop, self.tally, BLOCK_BYTES, endless=stream is not None
+        )
         self._regridding = (
             Regridding(self.label, shaped.clock, shaped.resample, shaped.head, shaped.codes, shaped.intervals)
             if shaped.resample
@@ -135,6 +139,8 @@ class Table:
         )
         self.channels, self.dt = shaped.channels, shaped.resample or shaped.clock.dt
         self.start, self.utc_offset = shaped.clock.start, shaped.clock.utc_offset
+        stamped = shaped.clock.readings and not shaped.roles.counts_rows
+        self.first_time = shaped.clock.origin[0] + (shaped.clock.epoch or 0.0) if stamped else None
         written = source.columns.units if not shaped.pivot else None
         units = tuple(written[at] for at in shaped.roles.selection.channels) if written else ()
         self.units = units if any(units) else None
@@ -146,6 +152,15 @@ class Table:
         """
         self._reading.append(self._read())
         return self._reading[-1]
+
+    def blocks(self) -> Iterator[Block]:
+        """Like `read`, but only the rows that have every value."""
+        broken = False
+        for block in self.read():
+            whole = np.isfinite(block.values).all(axis=1)
+            starts, broken = block.starts | np.concatenate([[broken], ~whole[:-1]]), not whole[-1]
+            if whole.any():
+                yield Block(block.values, starts, block.times)[np.asarray(whole)]
 
     def pieces(self, size: int) -> Iterator[tuple[Piece, float]]:
         """The rows that `read` would give, in pieces of about `size` bytes, each with the share that is then done.
@@ -213,15 +228,10 @@ class Table:
 
     def order_for(self, channels: tuple[str, ...], dt: float | None) -> slice | list[int]:
         """The index that puts the channels in a model's order, if the table suits that model."""
-        if sorted(self.channels) != sorted(channels):
-            raise InputError(
-                f"{self.label} has the channels {listed(self.channels)}, but the model has {listed(channels)}: "
-                "choose the same ones with --columns"
-            )
+        order = channel_order(self.channels, channels, self.label, "choose the same ones with --columns")
         if dt and self.dt and not math.isclose(dt, self.dt, rel_tol=0.01):
             raise InputError(f"{self.label} is sampled every {self.dt:.6g} s, but the model steps by {dt:.6g} s")
-        positions = {name: at for at, name in enumerate(self.channels)}
-        return slice(None) if self.channels == channels else [positions[name] for name in channels]
+        return order
 
     def close(self) -> None:
         for blocks in self._reading:

@@ -13,7 +13,7 @@ import numpy as np
 
 from koopstream.errors import InputError
 from producers.tables.decode import dates
-from producers.tables.decode.chunks import Chunk, line_count, lines_of, whole_records
+from producers.tables.decode.chunks import Chunk, Stopped, line_count, lines_of, whole_records
 from producers.tables.decode.dialect import ONE_COLUMN, SPACES, VALUES, Record, find_delimiter, kind_of, records
 from producers.tables.decode.encoding import narrow_encoding, narrowed
 from producers.tables.decode.heading import Heading, find_heading
@@ -78,17 +78,21 @@ class TextSource:
     def _gather(self, chunks: Iterator[Chunk]) -> bytes:
         """Enough of the first lines to understand the table, or all that a slow pipe can be asked to give."""
         head, lines, tried, deadline = bytearray(), 0, 0, math.inf
-        for data, _ in chunks:
-            head += data
-            lines += line_count(data)
-            if lines >= HEAD_ROWS or (len(head) >= _HEAD_BYTES and lines >= 2 * _FEWEST_UNNAMED):
-                break
-            if self.live and head:
-                deadline = min(deadline, time.monotonic() + _PATIENCE)
-                if lines > tried and time.monotonic() > deadline:
-                    tried = lines
-                    if self._suffices(bytes(head)):
-                        break
+        try:
+            for data, _ in chunks:
+                head += data
+                lines += line_count(data)
+                if lines >= HEAD_ROWS or (len(head) >= _HEAD_BYTES and lines >= 2 * _FEWEST_UNNAMED):
+                    break
+                if self.live and head:
+                    deadline = min(deadline, time.monotonic() + _PATIENCE)
+                    if lines > tried and time.monotonic() > deadline:
+                        tried = lines
+                        if self._suffices(bytes(head)):
+                            break
+        except Stopped:
+            if not self._suffices(bytes(head)):
+                raise
         return bytes(head)
 
     def _suffices(self, head: bytes) -> bool:

@@ -29,11 +29,19 @@ class Shaped:
 
     `rows` then gives every selected sample, in pieces from about `size` bytes of the source, and `head` is a copy of
     the first ones. `resample` is the step to resample them to, if any. Lines that never become samples are counted in
-    `tally`.
+    `tally`. An `endless` source is a file that is followed.
     """
 
     def __init__(
-        self, label: str, source: Source, options: TableOptions, stop: threading.Event, tally: Tally, size: int
+        self,
+        label: str,
+        source: Source,
+        options: TableOptions,
+        stop: threading.Event,
+        tally: Tally,
+        size: int,
+        *,
+        endless: bool,
     ) -> None:
         self._label, self._source, self._stop, self._size = label, source, stop, size
         self._slice = options.rows or slice(None)
@@ -47,6 +55,8 @@ class Shaped:
         wanted = min(HEAD_ROWS, len(columns.head)) if selection.time or options.resample else 1
         self.head = self._peek(wanted)
         self.reversed = bool(selection.time) and runs_backwards(self.head.stamps[self.head.sound()])
+        if self.reversed and endless:
+            raise InputError(f"{label} has its newest row first, so it cannot be followed")
         if not selection.time or roles.counts_rows:
             self._turn_round(wanted)
             dt = options.dt or columns.dt

@@ -1,0 +1,5 @@
+"""Moved."""
+
+from producers.tables.decode.chunks import Stopped
+
+__all__ = ["Stopped"]

@@ -76,7 +76,7 @@ def test_a_pair_and_its_delays_may_span_many_chunks(rough, chunk_bytes):
 def test_what_was_skipped_is_counted_alike_for_any_chunk_size(rough):
     whole, tiny = (backfilled(rough, {"delays": 3}, size).tally for size in (10**6, 400))
     assert tiny == whole
-    assert whole.rows == 800 and whole.incomplete >= 14 and whole.breaks["gaps in time"] > 10
+    assert whole.rows == 800 and whole.counts()["incomplete_rows"] >= 14 and whole.counts()["gaps"] > 10
 
 
 def test_delta_counts_once_and_no_pair_crosses_a_file(tmp_path):

@@ -44,6 +44,19 @@ def _interval(_context: click.Context, _parameter: click.Parameter, seconds: flo
 @click.option(
     "--interval", default=1.0, show_default=True, callback=_interval, metavar="SECONDS", help="Time between updates."
 )
+@click.option(
+    "--webhook",
+    "webhook_url",
+    metavar="URL",
+    envvar="KOOPSTREAM_WEBHOOK",
+    show_envvar=True,
+    help="Also post each raising and clearing of an alarm to this URL, as JSON.",
+)
+@click.option(
+    "--name",
+    metavar="NAME",
+    help="The learner remembers under this name which alarms have been printed.  [default: from host, user and flags]",
+)
 @flags.connect_option
 @flags.streams_option
 @flags.key_options
@@ -52,17 +65,30 @@ def monitor(
     csv_path: Path | None,
     containing: str,
     interval: float,
+    webhook_url: str | None,
+    name: str | None,
     address: str,
     streams: tuple[str, ...],
     keys: Any,
 ) -> None:
-    """Show each stream's error, modes, latency and alarms.
+    """Show each stream's alarms, oscillations, forecast and latency.
 
-    A live table on a terminal, worst streams first; plain lines when piped. Errors, modes and alarms need a running
-    `koopstream predict`.
+    A live table on a terminal, worst streams first; plain lines when piped. Oscillations and forecasts need a
+    running `koopstream predict`.
     """
     stop = stop_on_signals()
-    from consumers.monitor.watching import standard_views, watch
+    from consumers.monitor.watching import default_reader, standard_views, watch
 
+    reader = name or default_reader(as_json, csv_path, streams, containing)
     with standard_views(address, as_json, csv_path) as views:
-        watch(address, views, stop, streams=streams, containing=containing, interval=interval, keys=keys)
+        watch(
+            address,
+            views,
+            stop,
+            streams=streams,
+            containing=containing,
+            interval=interval,
+            reader=reader,
+            webhook_url=webhook_url,
+            keys=keys,
+        )

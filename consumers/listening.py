@@ -1,4 +1,4 @@
-"""The loop that the predictor and the monitor share."""
+"""The loop in which the predictor, the monitor and the dashboard poll their feeds."""
 
 import logging
 import threading
@@ -12,7 +12,7 @@ LISTENING = "listening to the learner"  # `demo` waits for these words before it
 
 
 def batches(feed: Feed, stop: threading.Event, timeout: Callable[[], float]) -> Iterator[Sequence[object]]:
-    """What each poll of `feed` gives, be it nothing, until `stop` is set; and then what had already arrived."""
+    """Yield the events of each poll, even if there are none, until `stop` is set, and then those that are left."""
     announced = False
     while not stop.is_set():
         batch = feed.poll(timeout())

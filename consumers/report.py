@@ -3,16 +3,16 @@
 Every float, and every array, may hold NaN or infinity unless its comment says otherwise.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from consumers import bodies
 from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, Complex, positive
+from koopstream.wire import bodies
+from koopstream.wire.bodies import SHORT, Count, Text
 
 MOST_CHANNELS = 200
 MOST_ROWS = 300  # of measured samples
@@ -20,6 +20,8 @@ MOST_VALUES = 40_000  # in one array of rows by channels
 MOST_EIGENVALUES = 1000
 MOST_MODES = 12
 MOST_OSCILLATIONS = 12
+LARGEST_ARRAY = 100_000  # numbers, in a body that is received
+SHRUNK = "The predictor is short of time, so it does less of the analysis and serves alarms first."  # a piece of advice
 
 
 def evenly(count: int, most: int) -> NDArray[np.intp]:
@@ -48,8 +50,8 @@ class ReportedForecast:
 class ReportedScores:
     """Over the recent scored forecasts, in the user's units. The errors are None until one has been scored."""
 
-    scored: int = 0
-    diverged: int = 0
+    scored: Count = 0
+    diverged: Count = 0
     mse: float | None = None
     persistence_mse: float | None = None
     relative_error: float | None = None  # of the scaled errors, ours over persistence's: below 1 is better
@@ -81,14 +83,10 @@ class ReportedOscillation:
     damping_ratio: float
     damping_interval: tuple[float, float]
     amplitude: float  # RMS, in the units of `channel`
-    channel: str  # where it is strongest
+    channel: Text  # where it is strongest
     shape: Complex | None = None  # (channels,): its amplitude and phase in each, in the user's units
     share: float | None = None  # of the scaled signal
     harmonic_of: float | None = None  # the frequency of the fundamental
-
-    def __post_init__(self) -> None:
-        if len(self.frequency_interval_hz) != 2 or len(self.damping_interval) != 2:
-            raise InputError("an oscillation's intervals must each have a low end and a high end")
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +101,7 @@ class Spectrum:
 class Weight:
     """The share of the blended forecast that one member carries, averaged over the channels."""
 
-    member: str
+    member: Text
     weight: float
 
 
@@ -111,8 +109,8 @@ class Weight:
 class SetAside:
     """A bad reading that reached neither K nor the analysis. The samples hold NaN in its place."""
 
-    row: int
-    channel: str
+    row: Count
+    channel: Text
     value: float
 
 
@@ -120,36 +118,42 @@ class SetAside:
 class Report:
     """Arrays have a column for each of `channels`, and those about the future a row for each of `steps`."""
 
-    epoch: int
-    pairs: int  # the stream's pair count at the newest sample, which is the forecast's origin
-    model_pairs: int  # the pairs that K had learned; 0 while there is no model
-    horizon: int
+    epoch: Count
+    pairs: Count  # the stream's pair count at the newest sample, which is the forecast's origin
+    model_pairs: Count  # the pairs that K had learned; 0 while there is no model
+    horizon: Count
     steps: Array  # the steps ahead that are kept: 1, 2, ..., horizon unless that would be too large
-    channels: tuple[str, ...]  # the predicted channels that are kept: all, unless the stream is very wide
-    positions: tuple[int, ...]  # where each of those stands among the stream's channels
-    outputs: int  # how many channels are predicted, kept or not
+    channels: Annotated[
+        tuple[Text, ...], SHORT
+    ]  # the predicted channels that are kept: all, unless the stream is very wide
+    positions: Annotated[tuple[Count, ...], SHORT]  # where each of those stands among the stream's channels
+    outputs: Count  # how many channels are predicted, kept or not
     recent: Array  # (rows, channels): measured samples, oldest first, of which the last is the origin
     scores: ReportedScores
     eigenvalues: Complex  # largest first
-    breaks: tuple[int, ...] = ()  # the rows of `recent` that do not follow the row before
+    breaks: Annotated[tuple[Count, ...], SHORT] = ()  # the rows of `recent` that do not follow the row before
     forecast: ReportedForecast | None = None  # None until there are enough samples to start from
-    modes: tuple[ReportedMode, ...] = ()  # strongest first
-    advice: tuple[str, ...] = ()
+    modes: Annotated[tuple[ReportedMode, ...], SHORT] = ()  # strongest first
+    advice: Annotated[tuple[Text, ...], SHORT] = ()
     dt: float | None = None  # positive and finite
     due: float | None = None  # when the newest sample was due at its producer, in seconds since 1970
     latency_ms: Latency | None = None  # from sample to forecast, over the recent messages
-    oscillations: tuple[ReportedOscillation, ...] | None = None  # strongest first; None if they were not looked for
-    recent_oscillations: tuple[ReportedOscillation, ...] = ()  # the short-memory estimates that alarms rest on
+    oscillations: Annotated[tuple[ReportedOscillation, ...], SHORT] | None = (
+        None  # strongest first; None if they were not looked for
+    )
+    recent_oscillations: Annotated[
+        tuple[ReportedOscillation, ...], SHORT
+    ] = ()  # the short-memory estimates that alarms rest on
     spectrum: Spectrum | None = None
     damping_threshold: float | None = None  # the damping ratio below which an alarm is raised
     k_mse: float | None = None  # the error of K's own forecast, as `scores.mse` is that of the forecast shown
-    weights: tuple[Weight, ...] = ()  # heaviest first
-    samples: int = 0  # the rows that the analysis has seen; the last row of `recent` is number `samples - 1`
+    weights: Annotated[tuple[Weight, ...], SHORT] = ()  # heaviest first
+    samples: Count = 0  # the rows that the analysis has seen; the last row of `recent` is number `samples - 1`
     times: Array | None = None  # (rows,): the own time of each row of `recent`, in seconds
-    input_channels: tuple[str, ...] = ()
-    input_positions: tuple[int, ...] = ()
+    input_channels: Annotated[tuple[Text, ...], SHORT] = ()
+    input_positions: Annotated[tuple[Count, ...], SHORT] = ()
     recent_inputs: Array | None = None  # (rows, input channels)
-    set_aside: tuple[SetAside, ...] = ()  # among the rows of `recent`
+    set_aside: Annotated[tuple[SetAside, ...], SHORT] = ()  # among the rows of `recent`
     shrunk: bool = False  # the predictor is short of time, and does less than the whole analysis
 
     def __post_init__(self) -> None:
@@ -169,6 +173,7 @@ class Report:
             spectrum = self.spectrum
             _expect((spectrum.density.size,), frequencies_hz=spectrum.frequencies_hz, density=spectrum.density)
         _expect((steps,), steps=self.steps)
+        _expect((self.eigenvalues.size,), eigenvalues=self.eigenvalues)
         scores, forecast = self.scores, self.forecast
         _expect((steps,), step_mse=scores.step_mse, step_persistence_mse=scores.step_persistence_mse)
         _expect((width,), channel_mse=scores.channel_mse, channel_persistence_mse=scores.channel_persistence_mse)
@@ -195,7 +200,7 @@ class Report:
 
     @classmethod
     def from_body(cls, body: Any) -> "Report":
-        """Raises ValueError, and nothing else, for a body that is not a report."""
+        """Raises InputError, and nothing else, for a body that is not a report."""
         return bodies.from_body(cls, body, "report")
 
 
@@ -203,16 +208,16 @@ class Report:
 class Excerpt:
     """The samples before and after an alarm."""
 
-    channels: tuple[str, ...]  # inputs too; a wide stream keeps the alarm's channel and a few others
-    positions: tuple[int, ...]  # where each of those stands among the stream's channels
+    channels: Annotated[tuple[Text, ...], SHORT]  # inputs too; a wide stream keeps the alarm's channel and a few others
+    positions: Annotated[tuple[Count, ...], SHORT]  # where each of those stands among the stream's channels
     values: Array  # (rows, channels), oldest first, in the user's units
     times: Array  # (rows,): each row's own time in seconds
-    alarm_row: int  # the row at which the alarm was raised
+    alarm_row: Count  # the row at which the alarm was raised
     complete: bool = False  # no more rows will be added
-    breaks: tuple[int, ...] = ()  # the rows that do not follow the row before
-    set_aside: tuple[SetAside, ...] = ()
+    breaks: Annotated[tuple[Count, ...], SHORT] = ()  # the rows that do not follow the row before
+    set_aside: Annotated[tuple[SetAside, ...], SHORT] = ()
     dt: float | None = None
-    units: tuple[str, ...] = ()  # one for each channel, or none
+    units: Annotated[tuple[Text, ...], SHORT] = ()  # one for each channel, or none
 
     def __post_init__(self) -> None:
         width = len(self.channels)
@@ -230,39 +235,8 @@ class Excerpt:
 
     @classmethod
     def from_body(cls, body: Any) -> "Excerpt":
-        """Raises ValueError, and nothing else, for a body that is not an excerpt."""
+        """Raises InputError, and nothing else, for a body that is not an excerpt."""
         return bodies.from_body(cls, body, "excerpt")
-
-
-@dataclass(frozen=True)
-class AlarmReport:
-    kind: str  # "oscillation" or "change"; a reader shows other kinds as they come
-    message: str
-    pairs: int  # the stream's pair count when it was raised
-    raised: float  # in seconds since 1970; finite
-    frequency_hz: float | None = None  # of an oscillation
-    damping_ratio: float | None = None
-    state: str = "active"  # or "cleared"
-    severity: str = "warning"  # "info", "warning" or "critical"
-    time: float | None = None  # the own time of the sample at which it was raised
-    channel: str | None = None
-    cause: str | None = None
-    cleared: float | None = None  # in seconds since 1970
-    cleared_time: float | None = None  # the own time of the sample at which it was cleared
-    cleared_pairs: int | None = None
-    cleared_message: str | None = None
-
-    def __post_init__(self) -> None:
-        if not (math.isfinite(self.raised) and 0 <= self.raised < 1e11):
-            raise InputError("alarm.raised must be a time in seconds since 1970")
-
-    def to_body(self) -> dict[str, Any]:
-        return dict(bodies.to_body(self))
-
-    @classmethod
-    def from_body(cls, body: Any) -> "AlarmReport":
-        """Raises ValueError, and nothing else, for a body that is not an alarm."""
-        return bodies.from_body(cls, body, "alarm")
 
 
 def _expect_rows(rows: int, breaks: tuple[int, ...], set_aside: tuple[SetAside, ...]) -> None:
@@ -274,3 +248,5 @@ def _expect(shape_wanted: tuple[int, ...], /, **arrays: NDArray[Any] | None) -> 
     for name, array in arrays.items():
         if array is not None and array.shape != shape_wanted:
             raise InputError(f"{name} must have shape {shape_wanted}, not {array.shape}")
+        if array is not None and max(array.size, *array.shape) > LARGEST_ARRAY:
+            raise InputError(f"{name} must hold at most {LARGEST_ARRAY:,} numbers")

@@ -14,12 +14,15 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from consumers.alarm_log import AlarmLog, StreamAlarm, most_severe_first
-from consumers.report import AlarmReport, Latency, Report, ReportedScores
+from consumers.report import Latency, Report, ReportedScores
+from koopstream.errors import InputError
 from koopstream.wire import events
 
 log = logging.getLogger(__name__)
 
+TOPICS = ("status", "report", "alarm_state")  # what a Feed for a StatusStore subscribes to
 PATIENCE = 5.0  # seconds of silence after which something is stale
+_SHRUNK_PATIENCE = 15.0  # the same for the reports of a predictor that has said that it is short of time
 MOST_STREAMS = 20_000
 _STATUS_PERIOD = 1.0  # a stream that changes has a status at least this often
 
@@ -29,6 +32,8 @@ Presence = Literal["absent", "live", "stale"]  # absent: never heard
 
 @dataclass(eq=False)
 class StreamState:
+    """The newest status and report of one stream, and its alarms."""
+
     name: str
     status: events.Status | None = None
     report: Report | None = None
@@ -40,7 +45,7 @@ class StreamState:
 
     @property
     def pairs(self) -> int:
-        """The report may be the newer of the two."""
+        """The pairs learned, by the status or by the report, whichever is newer."""
         status, report = self.status, self.report
         if status is None:
             return report.pairs if report else 0
@@ -104,10 +109,11 @@ class StreamState:
         return (self._marks[-1][1] - self._marks[0][1]) / span
 
     def predictor(self, now: float) -> Presence:
-        """Stale once the learner has been ahead of the newest report for too long."""
+        """The predictor is stale once the learner has been ahead of the newest report for too long."""
         if self.report is None:
             return "absent"
-        behind = self._unreported_since is not None and now - self._unreported_since > PATIENCE
+        patience = _SHRUNK_PATIENCE if self.report.shrunk else PATIENCE
+        behind = self._unreported_since is not None and now - self._unreported_since > patience
         return "stale" if behind else "live"
 
     def fresh_alarm(self, now: float) -> StreamAlarm | None:
@@ -128,6 +134,8 @@ class StreamState:
         )
 
     def take_status(self, status: events.Status, now: float) -> None:
+        if self.status and status.created != self.status.created and self.status.created:
+            self.report = self._unreported_since = None  # it was about the stream before its reset
         if self.status and (status.epoch != self.status.epoch or status.pairs < self.status.pairs):
             self._marks.clear()
         mark = (now - (status.idle or 0.0), status.pairs)
@@ -151,13 +159,14 @@ class StreamState:
 
 
 class StatusStore:
-    """Give it each batch of events with `update`, empty batches too."""
+    """The state of every stream. Give it each batch of a Feed of `TOPICS` with `update`, empty batches too."""
 
     def __init__(self) -> None:
         self.streams: dict[str, StreamState] = {}
-        self.malformed = 0  # reports and alarms that were refused
+        self.pipeline_alarms = AlarmLog()  # those about no one stream: failing checkpoints, a predictor that is behind
+        self.malformed = 0  # reports that were refused
         self.learner: Presence = "absent"
-        self.alarm_changes = 0  # rises whenever an alarm is raised, cleared or forgotten
+        self.alarm_changes = 0  # rises whenever an alarm is raised, is cleared, gets an excerpt or is forgotten
         self._report_at: float | None = None
 
     def update(self, batch: Iterable[object], connected: bool, now: float) -> list[StreamAlarm]:
@@ -166,40 +175,41 @@ class StatusStore:
             self.learner = "live"
         elif self.learner == "live":
             self.learner = "stale"
-        raised = []
+        changed = []
         for event in batch:
             try:
-                if isinstance(event, events.Status):
+                if isinstance(event, events.Status) and event.deleted:
+                    self.alarm_changes += self.streams.pop(event.stream, None) is not None
+                elif isinstance(event, events.Status):
                     self._state(event.stream).take_status(event, now)
                 elif isinstance(event, events.Report):
                     report = Report.from_body(event.body)
                     self._state(event.stream).take_report(report, now)
                     self._report_at = now
-                elif isinstance(event, events.Alarm):
-                    alarm = StreamAlarm(**vars(AlarmReport.from_body(event.body)), stream=event.stream, id=event.id)
-                    if self._state(event.stream).alarm_log.take(alarm):
-                        raised.append(alarm)
-            except ValueError as error:
+                elif isinstance(event, events.AlarmState):
+                    self.alarm_changes += 1
+                    if self._take_alarm(alarm := StreamAlarm.of(event)):
+                        changed.append(alarm)
+            except InputError as error:
                 self.malformed += 1
                 if self.malformed.bit_count() == 1:  # the 1st, 2nd, 4th, ...
                     log.warning("ignored a malformed message (%d so far): %s", self.malformed, error)
-        self.alarm_changes += len(raised)
-        return raised
+        return changed
 
     def predictor(self, now: float) -> Presence:
-        """Stale if it owes some stream a report and has been silent on all of them."""
+        """The predictor is stale if it owes some stream a report, and has sent none for any stream of late."""
         if self._report_at is None:
             return "absent"
         silent = now - self._report_at > PATIENCE
         return "stale" if silent and any(each.predictor(now) == "stale" for each in self.streams.values()) else "live"
 
     def active_alarms(self) -> list[StreamAlarm]:
-        """Those of all streams. The most severe comes first, and the newest among equals."""
-        return most_severe_first(alarm for state in self.streams.values() for alarm in state.active_alarms)
+        """Those of all streams and of the pipeline. The most severe comes first, and the newest among equals."""
+        return most_severe_first(alarm for each in self._alarm_logs() for alarm in each.active)
 
     def alarm_history(self, most: int = 1000) -> list[StreamAlarm]:
-        """The latest alarms of all streams, active or cleared, newest first."""
-        alarms = (alarm for state in self.streams.values() for alarm in state.alarms)
+        """The latest alarms of all streams and of the pipeline, active or cleared, newest first."""
+        alarms = (alarm for each in self._alarm_logs() for alarm in each.history())
         return heapq.nlargest(most, alarms, key=lambda alarm: alarm.raised)
 
     def worst_first(self, now: float, containing: str = "") -> list[StreamState]:
@@ -208,8 +218,18 @@ class StatusStore:
         chosen = [self.streams[name] for name in sorted(self.streams) if wanted in name.casefold()]
         return sorted(chosen, key=lambda state: state.trouble(now), reverse=True)
 
+    def _alarm_logs(self) -> list[AlarmLog]:
+        return [self.pipeline_alarms, *(state.alarm_log for state in self.streams.values())]
+
+    def _take_alarm(self, alarm: StreamAlarm) -> bool:
+        if not alarm.stream:
+            return self.pipeline_alarms.take(alarm)
+        if not alarm.active and alarm.stream not in self.streams:
+            return False  # the history of a deleted stream must not bring it back
+        return self._state(alarm.stream).alarm_log.take(alarm)
+
     def _state(self, name: str) -> StreamState:
-        """The streams stand in the order in which they were last heard of, so that the first is the one to forget."""
+        """The streams are kept in the order in which they were last heard of, so the first is the one to forget."""
         state = self.streams[name] = self.streams.pop(name) if name in self.streams else StreamState(name)
         if len(self.streams) > MOST_STREAMS:
             del self.streams[next(iter(self.streams))]

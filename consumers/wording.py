@@ -6,12 +6,13 @@ Sentences may quote the names of streams and channels, so a view must treat them
 import math
 
 from consumers.alarm_log import StreamAlarm
+from consumers.report import SHRUNK as SHRUNK
 from consumers.report import Latency, ReportedOscillation
 from consumers.status_store import StreamState
 from koopstream.text import date_text, frequency_text, is_date, is_period
 
 UNKNOWN = "-"
-SHRUNK = "The predictor is short of time, so it does less of the analysis and serves alarms first."
+PIPELINE = "pipeline"  # stands for the stream's name in an alarm that is about no one stream
 
 
 def figure(value: float | None) -> str:
@@ -35,7 +36,7 @@ def rate(value: float | None) -> str:
 
 
 def percent(share: float | None, decimals: int = 0) -> str:
-    return f"{share:.{decimals}%}" if share is not None and abs(share) <= 1 else UNKNOWN
+    return f"{share:z.{decimals}%}" if share is not None and abs(share) <= 1 else UNKNOWN
 
 
 def radius(value: float | None) -> str:
@@ -43,7 +44,7 @@ def radius(value: float | None) -> str:
 
 
 def latency(value: Latency | None) -> str:
-    """p50/p99/max."""
+    """The median, the 99th percentile and the maximum, in milliseconds, as p50/p99/max."""
     if value is None:
         return UNKNOWN
     return "/".join(
@@ -53,15 +54,15 @@ def latency(value: Latency | None) -> str:
 
 
 def modes(state: StreamState) -> list[str]:
-    """The strongest mode, and the strongest oscillation among the others (or else the second mode)."""
+    """K's strongest mode, and the strongest oscillation among the others (or else the second mode)."""
     report = state.report
     if report is None or not report.modes:
         return []
     first, *others = report.modes
     second = [mode for mode in others if mode.frequency_hz > 0] or others
-    hertz, per_second = (" Hz", "/s") if report.dt else ("/step", "/step")
+    per_second = "/s" if report.dt else "/step"
     return [
-        f"{mode.frequency_hz:.3g}{hertz} {percent(mode.damping_ratio, 1)}"
+        f"{cycle(mode.frequency_hz, bool(report.dt))} {percent(mode.damping_ratio, 1)}"
         if mode.frequency_hz > 0
         else f"real {mode.growth_rate:.2g}{per_second}"
         for mode in (first, *second[:1])
@@ -72,6 +73,7 @@ def losses(state: StreamState) -> list[str]:
     """What has gone wrong, as counts that are not zero."""
     status = state.status
     counts = {"refused": status.refused, "dropped": status.dropped, "lost": status.lost} if status else {}
+    counts["readings set aside"] = status.outliers if status else 0
     counts["forecasts diverged"] = state.scores.diverged
     return [f"{count(number)} {what}" for what, number in counts.items() if number]
 
@@ -108,15 +110,19 @@ def cycle(frequency: float, timed: bool = True) -> str:
 def damping(oscillation: ReportedOscillation) -> str:
     """With its 90% interval, such as "2.0% (1.5 to 2.5%)"."""
     low, high = oscillation.damping_interval
-    return f"{oscillation.damping_ratio:.1%} ({100 * low:.1f} to {high:.1%})"
+    return f"{oscillation.damping_ratio:z.1%} ({100 * low:z.1f} to {high:z.1%})"
+
+
+def amplitude(state: StreamState, found: ReportedOscillation) -> str:
+    """With its unit, if the channel has one."""
+    return f"{figure(found.amplitude)} {unit_of(state, found.channel)}".strip()
 
 
 def oscillation(state: StreamState, found: ReportedOscillation) -> str:
     """Such as "1.13 Hz, damping 2.0% (1.5 to 2.5%), 0.83 kV RMS in Sub:2"."""
-    size = f"{figure(found.amplitude)} {unit_of(state, found.channel)}".strip()
     harmonic = "" if found.harmonic_of is None else f", a harmonic of {cycle(found.harmonic_of, is_timed(state))}"
     frequency = cycle(found.frequency_hz, is_timed(state))
-    return f"{frequency}, damping {damping(found)}, {size} RMS in {found.channel}{harmonic}"
+    return f"{frequency}, damping {damping(found)}, {amplitude(state, found)} RMS in {found.channel}{harmonic}"
 
 
 def against_persistence(relative_error: float | None) -> str:
@@ -136,6 +142,12 @@ def forecast(state: StreamState) -> str:
     if verdict == UNKNOWN:
         return "not scored yet"
     return f"{verdict} {'as' if verdict == 'as good' else 'than'} persistence"
+
+
+def weights(state: StreamState) -> str:
+    """The two members that carry most of the forecast, such as "K 75% + persistence 25%"."""
+    heaviest = [each for each in (state.report.weights if state.report else ())[:2] if each.weight >= 0.05]
+    return " + ".join(f"{each.member} {percent(each.weight)}" for each in heaviest) or UNKNOWN
 
 
 def alarm(event: StreamAlarm) -> str:

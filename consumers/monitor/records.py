@@ -1,152 +1,149 @@
-"""The board as records, one for each stream that has changed: lines of text or JSON, and rows of CSV."""
+"""A record for each stream that has changed, written as a line of text or of JSON.
 
-import csv
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+Every form has the same order: alarms, oscillations, the forecast, and then the machinery.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from datetime import UTC, datetime
-from pathlib import Path
+from datetime import datetime
 from typing import Any, TextIO
 
 from consumers import wording
-from consumers.report import AlarmReport
-from consumers.status_store import Presence, StatusStore, StreamState
-from koopstream.errors import InputError
-from koopstream.text import json_line, plain, printable
+from consumers.alarm_log import StreamAlarm, most_severe_first
+from consumers.monitor.announcing import alarm_fields
+from consumers.monitor.notes import NoteLog
+from consumers.status_store import StatusStore, StreamState
+from koopstream.text import json_line, printable
+from koopstream.wire.events import Status
 
-_MODES = 3  # in a record
-_MODE_FIELDS = ("frequency_hz", "growth_rate", "damping_ratio", "amplitude", "residual")
-_LATENCIES = ("latency_ms", "forecast_latency_ms")
-CSV_COLUMNS = (
-    *("time", "stream", "health", "learner", "predictor", "pairs", "rate", "refused", "dropped", "lost"),
-    *("horizon", "scored", "diverged", "mse", "persistence_mse", "relative_error", "coverage", "spectral_radius"),
-    *(f"mode{number + 1}_{name}" for number in range(_MODES) for name in _MODE_FIELDS),
-    *(f"{name}_{level}" for name in _LATENCIES for level in ("p50", "p99", "max")),
-    *("alarms", "new_alarms", "notes"),
+MOST_MODES = 3  # of K, in a record
+MODE_FIELDS = ("frequency_hz", "growth_rate", "damping_ratio", "amplitude", "residual")
+_OSCILLATION_FIELDS = (
+    *("frequency_hz", "frequency_interval_hz", "damping_ratio", "damping_interval"),
+    *("amplitude", "channel", "harmonic_of"),
 )
+_SCORE_FIELDS = ("scored", "diverged", "mse", "persistence_mse", "relative_error", "coverage")
+_OSCILLATIONS_IN_A_LINE = 2
 
 Record = dict[str, Any]
-Writer = Callable[[StreamState, Record], None]
+Writer = Callable[[StreamState, Record, Sequence[StreamAlarm]], None]  # also gets the raisings and clearings, in order
 
 
-def record(state: StreamState, learner: Presence, new_alarms: list[AlarmReport], now: float) -> Record:
+def record(store: StatusStore, state: StreamState, news: Sequence[StreamAlarm], now: float) -> Record:
     """The fields that docs/monitoring.md lists."""
-    status, report, scores = state.status, state.report, state.scores
-    latencies = (state.learn_latency, state.forecast_latency)
+    status, report = state.status, state.report
+    active = most_severe_first([*state.active_alarms, *store.pipeline_alarms.active])
     return {
         "time": now,
         "stream": state.name,
         "health": state.health(now),
-        "learner": learner,
+        "severity": active[0].severity if active else None,
+        "active_alarms": [alarm_fields(alarm) for alarm in active],
+        "new_alarms": [alarm_fields(alarm) for alarm in news if alarm.active],
+        "cleared_alarms": [alarm_fields(alarm) for alarm in news if not alarm.active],
+        "alarms": state.alarm_counts.total(),
+        "oscillations": [_picked(each, _OSCILLATION_FIELDS) for each in (report and report.oscillations) or ()],
+        "horizon": report.horizon if report else None,
+        **_picked(state.scores, _SCORE_FIELDS),
+        "k_mse": report.k_mse if report else None,
+        "weights": {each.member: each.weight for each in report.weights} if report else {},
+        "learner": store.learner,
         "predictor": state.predictor(now),
+        "shrunk": bool(report and report.shrunk),
         "pairs": state.pairs,
         "rate": state.rate(now),
-        **{name: getattr(status, name, None) for name in ("refused", "dropped", "lost")},
-        "horizon": report.horizon if report else None,
-        **{
-            name: getattr(scores, name)
-            for name in ("scored", "diverged", "mse", "persistence_mse", "relative_error", "coverage")
-        },
+        **{name: getattr(status, name, None) for name in ("refused", "dropped", "lost", "outliers")},
         "spectral_radius": report.spectral_radius if report else None,
-        "modes": [{name: getattr(mode, name) for name in _MODE_FIELDS} for mode in report.modes[:_MODES]]
-        if report
-        else [],
-        **{name: asdict(value) if value else None for name, value in zip(_LATENCIES, latencies, strict=True)},
-        "alarms": state.alarm_counts.total(),
-        "new_alarms": [asdict(alarm) for alarm in new_alarms],
+        "modes": [_picked(mode, MODE_FIELDS) for mode in report.modes[:MOST_MODES]] if report else [],
+        "latency_ms": state.learn_latency and asdict(state.learn_latency),
+        "forecast_latency_ms": state.forecast_latency and asdict(state.forecast_latency),
         "notes": state.notes,
     }
 
 
-class Changes:
-    """Hands its writers a record for each stream of which there is something new to say."""
+def _picked(source: object, names: Sequence[str]) -> Record:
+    return {name: getattr(source, name) for name in names}
+
+
+class ChangedRecords:
+    """A view that hands its writers a record for each stream of which there is something new to say."""
 
     def __init__(self, writers: list[Writer]) -> None:
         self._writers = writers
         self._said: dict[str, tuple[object, ...]] = {}
-        self._alarms_said: dict[str, int] = {}
 
-    def __call__(self, store: StatusStore, streams: list[StreamState], now: float) -> None:
+    def __call__(self, store: StatusStore, streams: list[StreamState], news: list[StreamAlarm], now: float) -> None:
+        states = {state.name: state for state in streams}
+        news_of = defaultdict(list)
+        for alarm in news:
+            # An alarm of the whole pipeline is announced once, with the first stream. A deleted stream gets a last
+            # record for the clearing of its alarms.
+            name = alarm.stream or next(iter(states), "")
+            if name not in states:
+                states[name] = StreamState(name, Status(name, ended=True))
+            news_of[name].append(alarm)
         said: dict[str, tuple[object, ...]] = {}
-        alarms_said = {}
-        for state in streams:
-            name, alarms = state.name, state.alarm_counts.total()
-            news = (state.status_at, state.report_at, alarms, state.health(now), state.predictor(now), store.learner)
-            said[name], alarms_said[name] = news, alarms
-            if news != self._said.get(name):
-                unsaid = alarms - self._alarms_said.get(name, 0)
-                fields = record(state, store.learner, list(state.alarms)[-unsaid:] if unsaid > 0 else [], now)
+        for name, state in states.items():
+            said[name] = (
+                *(state.status_at, state.report_at, state.alarm_log.changes, store.pipeline_alarms.changes),
+                *(state.health(now), state.predictor(now), store.learner),
+            )
+            if news_of[name] or said[name] != self._said.get(name):
+                fields = record(store, state, news_of[name], now)
                 for write in self._writers:
-                    write(state, fields)
-        self._said, self._alarms_said = said, alarms_said
+                    write(state, fields, news_of[name])
+        self._said = said
 
 
 def json_writer(file: TextIO) -> Writer:
-    return lambda _state, fields: print(json_line(fields), file=file, flush=True)
+    return lambda _state, fields, _news: print(json_line(fields), file=file, flush=True)
 
 
 def text_writer(file: TextIO) -> Writer:
-    """A line of figures; and a line for each alarm, warning or piece of advice, when it is new."""
-    noted: dict[str, list[str]] = {}
+    """A line for each raising and clearing, then a line of figures, then a line for each note that is new."""
+    logs: dict[str, NoteLog] = defaultdict(NoteLog)
 
-    def write(state: StreamState, fields: Record) -> None:
-        lines = [_sentence(state, fields)]
-        lines += [f"ALARM {alarm['kind']}: {alarm['message']}" for alarm in fields["new_alarms"]]
-        lines += [f"note: {note}" for note in state.notes if note not in noted.get(state.name, ())]
-        noted[state.name] = state.notes
+    def write(state: StreamState, fields: Record, news: Sequence[StreamAlarm]) -> None:
+        notes = logs[state.name].new(state.notes, state.report.channels if state.report else (), fields["time"])
+        lines = [f"{alarm.stream or wording.PIPELINE}: {wording.alarm(alarm)}" for alarm in news]
+        lines.append(f"{state.name}: {'; '.join([*_findings(state, fields), _machinery(state, fields)])}")
+        lines += [f"{state.name}: note: {note}" for note in notes]
         for line in lines:
-            print(printable(f"{datetime.fromtimestamp(fields['time']):%H:%M:%S} {state.name}: {line}"), file=file)
+            print(printable(f"{datetime.fromtimestamp(fields['time']):%H:%M:%S} {line}"), file=file)
         file.flush()
 
     return write
 
 
-def _sentence(state: StreamState, fields: Record) -> str:
-    parts = [fields["health"], *(f"{role} stale" for role in ("learner", "predictor") if fields[role] == "stale")]
-    parts.append(f"{wording.count(state.pairs)} pairs" + f" at {wording.rate(fields['rate'])}/s" * bool(fields["rate"]))
-    parts += wording.losses(state)
+def _findings(state: StreamState, fields: Record) -> list[str]:
+    parts, report = [], state.report
+    if active := fields["active_alarms"]:
+        more = f" and {len(active) - 1} more" if len(active) > 1 else ""
+        parts.append(f"active: {active[0]['kind']} ({active[0]['severity']}){more}")
+    if report and report.oscillations is not None:
+        shown = [wording.oscillation(state, each) for each in report.oscillations[:_OSCILLATIONS_IN_A_LINE]]
+        others = len(report.oscillations) - len(shown)
+        parts.append(f"oscillations: {' | '.join([*shown, f'{others} more'] if others else shown) or 'none'}")
     if fields["mse"] is not None:
-        parts.append(f"mse {wording.figure(fields['mse'])} (persistence {wording.figure(fields['persistence_mse'])})")
-    optional = {
-        "coverage": wording.percent(fields["coverage"]),
+        errors = f"persistence {wording.figure(fields['persistence_mse'])}, K alone {wording.figure(fields['k_mse'])}"
+        figures = {"coverage": wording.percent(fields["coverage"]), "weights": wording.weights(state)}
+        verdict = f"forecast: {wording.forecast(state)}, mse {wording.figure(fields['mse'])} ({errors})"
+        parts.append(", ".join([verdict, *_known(figures)]))
+    return parts
+
+
+def _machinery(state: StreamState, fields: Record) -> str:
+    parts = [fields["health"], *(f"{role} stale" for role in ("learner", "predictor") if fields[role] == "stale")]
+    pace = f" at {wording.rate(fields['rate'])}/s" if fields["rate"] else ""
+    figures = {
         "radius": wording.radius(fields["spectral_radius"]),
-        "modes": " and ".join(wording.modes(state)) or wording.UNKNOWN,
+        "K's modes": " and ".join(wording.modes(state)) or wording.UNKNOWN,
         "ms to K": wording.latency(state.learn_latency),
         "ms to forecast": wording.latency(state.forecast_latency),
     }
-    return ", ".join(parts + [f"{name} {text}" for name, text in optional.items() if text != wording.UNKNOWN])
+    return ", ".join([*parts, f"{wording.count(state.pairs)} pairs{pace}", *wording.losses(state), *_known(figures)])
 
 
-@contextmanager
-def csv_writer(path: Path) -> Iterator[Writer]:
-    """Appends, so that a monitor started again keeps its history; but only to a file that a monitor wrote."""
-    header = ",".join(CSV_COLUMNS)
-    first = b""
-    if path.is_file():
-        with path.open("rb") as existing:
-            first = existing.readline(len(header) + 2)
-    if first and first.rstrip() != header.encode():
-        raise InputError(f"{path} exists and is not a monitor's CSV file: give --csv another name")
-    with path.open("a", newline="", encoding="utf-8", buffering=1) as file:
-        rows = csv.DictWriter(file, CSV_COLUMNS)
-        if not first:
-            rows.writeheader()
-        yield lambda _state, fields: rows.writerow(_cells(fields))
-
-
-def _cells(fields: Record) -> Record:
-    cells = plain(fields)
-    cells["time"] = datetime.fromtimestamp(cells["time"], UTC).isoformat(timespec="milliseconds")
-    for number, mode in enumerate(cells.pop("modes"), start=1):
-        cells |= {f"mode{number}_{name}": value for name, value in mode.items()}
-    for name in _LATENCIES:
-        cells |= {f"{name}_{level}": value for level, value in (cells.pop(name) or {}).items()}
-    cells["new_alarms"] = " | ".join(f"{alarm['kind']}: {alarm['message']}" for alarm in cells["new_alarms"])
-    cells["notes"] = " | ".join(cells["notes"])
-    return {name: _inert(value) if isinstance(value, str) else value for name, value in cells.items()}
-
-
-def _inert(text: str) -> str:
-    """Text that a spreadsheet will not take for a formula, even one that splits cells at semicolons."""
-    parts = printable(text).split(";")
-    return ";".join(f"'{part}" if part.lstrip(' "').startswith(("=", "+", "-", "@")) else part for part in parts)
+def _known(figures: dict[str, str]) -> list[str]:
+    return [f"{name} {text}" for name, text in figures.items() if text != wording.UNKNOWN]

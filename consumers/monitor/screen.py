@@ -1,9 +1,8 @@
-"""The board as a table that fits the terminal. Every cell is a `Text`, so that no name is read as markup."""
+"""The monitor on a terminal: the alarms, then tables of the oscillations, the forecasts and the machinery."""
 
 import math
 from collections import deque
-from collections.abc import Iterator
-from datetime import datetime
+from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from rich.console import Console, Group
@@ -11,28 +10,27 @@ from rich.table import Table
 from rich.text import Text
 
 from consumers import wording
+from consumers.alarm_log import StreamAlarm, most_severe_first
+from consumers.monitor import columns
+from consumers.monitor.columns import STYLES, Column, shortened
+from consumers.report import SHRUNK
 from consumers.status_store import StatusStore, StreamState
 from koopstream.text import printable
 
-# Each column has two cells: one above the other, or side by side where the terminal is wide.
-_HEADINGS = (
-    ("stream", "state"),
-    ("pairs", "per s"),
-    ("mse", "persist"),
-    ("cover", "radius"),
-    ("strongest mode", "next mode"),
-    ("ms to K", "to forecast"),
-)
-_WIDE = 160  # columns
+_WIDE = 160  # characters from which the three tables become one, if that is needed to show more streams
 _GAP = 2
-_SHORTEST_NAME = 12
-_MOST_NOTES = 6  # lines below the table
+_SHORTEST_NAME, _LONGEST_NAME = 12, 24  # in a table; in a sentence
+_MOST_NOTE_LINES = 6
+_MOST_OSCILLATIONS = 6  # of one stream
 _BARS = "▁▂▃▄▅▆▇█"
-_TREND_POINTS, _TREND_PERIOD = 10, 2.0  # seconds
-_STYLES = {"live": "green", "warming up": "cyan", "ended": "dim", "stale": "bold yellow", "absent": "dim"}
+_TREND_POINTS, _TREND_PERIOD = 9, 2.0  # seconds
+
+Rows = list[tuple[str, list[Text]]]  # each a stream's name and its cells
 
 
 class Screen:
+    """Draws what fits the console. It remembers the recent errors of K, for their trend."""
+
     def __init__(self, console: Console, address: str) -> None:
         self._console, self._address = console, address
         self._trends: dict[str, deque[tuple[float, float]]] = {}  # (when, log₁₀ mse)
@@ -40,16 +38,18 @@ class Screen:
     def draw(self, store: StatusStore, streams: list[StreamState], now: float) -> Group:
         """`streams` are those that pass the filter, worst first."""
         self._trends = {state.name: self._trend(state) for state in streams}
-        width, height = self._console.size
-        lines_each = 1 if width >= _WIDE else 2
-        room = height - 5 - lines_each  # less the title, two blank lines, the last line, the cursor's, and the headings
-        wrapped = (note.wrap(self._console, width) for state in streams for note in _notes(state, now))
-        notes = list(islice((line for lines in wrapped for line in lines[:2]), max(0, min(_MOST_NOTES, room // 3))))
-        shown = streams[: max(1, (room - len(notes)) // lines_each)]
+        room = self._console.height - 3  # without the title, the footer and the cursor's line
         parts: list[Text | Table] = [self._title(store, now)]
-        if shown:
-            parts += [Text(), self._table(shown, now, width, lines_each), Text(), *notes]
-        parts.append(Text(_footer(store, len(streams), len(shown)), style="dim"))
+        shown = 0
+        if streams:
+            alarms = self._alarm_lines(store, streams, max(1, room // 3))
+            notes = self._lines(_notes(streams), min(_MOST_NOTE_LINES, (room - len(alarms) - 6) // 4))
+            spaced = room >= 18
+            gap: list[Text | Table] = [Text()] if spaced else []
+            room -= len(alarms) + len(notes) + 2 * len(gap)
+            tables, shown = self._tables(streams, now, room, len(gap))
+            parts += [*gap, *alarms, *(part for table in tables for part in (*gap, table)), *gap, *notes]
+        parts.append(Text(_footer(store, len(streams), shown), style="dim"))
         for part in parts:
             if isinstance(part, Text):
                 part.no_wrap, part.overflow = True, "ellipsis"
@@ -60,100 +60,104 @@ class Screen:
         return Text.assemble(
             ("koopstream", "bold"),
             "  learner ",
-            ("awaited" if store.learner == "absent" else store.learner, _STYLES[store.learner]),
+            ("awaited" if store.learner == "absent" else store.learner, STYLES[store.learner]),
             "  predictor ",
-            ("not heard" if predictor == "absent" else predictor, _STYLES[predictor]),
+            ("not heard" if predictor == "absent" else predictor, STYLES[predictor]),
             (f"  {printable(self._address)}", "dim"),
         )
 
-    def _table(self, streams: list[StreamState], now: float, width: int, lines_each: int) -> Table:
-        rows = [[(Text(top), Text(bottom)) for top, bottom in _HEADINGS], *(_cells(state, now) for state in streams)]
-        least = min(_SHORTEST_NAME, max(cell.cell_len for row in rows for cell in row[0]))
-        if not self._console.options.ascii_only:
-            bars = ["mse trend", *(_bars(self._trends[state.name]) for state in streams)]
-            with_trend = [
-                [*row[:3], (Text(bar, "cyan" if index else ""), Text()), *row[3:]]
-                for index, (row, bar) in enumerate(zip(rows, bars, strict=True))
-            ]
-            if _name_room(_arranged(with_trend, lines_each), width) >= least:
-                rows = with_trend
-        headings, *cells = _arranged(rows, lines_each)
-        table = Table(box=None, padding=(0, _GAP, 0, 0), pad_edge=False, header_style="bold")
-        name_room = max(least, _name_room([headings, *cells], width))
-        table.add_column(headings[0], no_wrap=True, max_width=name_room)
-        for heading in headings[1:]:
-            table.add_column(heading, justify="right", no_wrap=True)
-        for row in cells:
-            table.add_row(*row)
+    def _alarm_lines(self, store: StatusStore, streams: list[StreamState], most: int) -> list[Text]:
+        active = [*store.pipeline_alarms.active, *(alarm for state in streams for alarm in state.active_alarms)]
+        sentences = [_alarm_sentence(alarm) for alarm in most_severe_first(active)[:most]]
+        if not active:
+            cleared = [alarm for state in streams for alarm in state.alarms]
+            last = max(cleared, key=lambda alarm: alarm.cleared or 0.0, default=None)
+            line = Text.assemble(("Alarms", "bold"), "  ", ("none", "green"))
+            return [line + Text.assemble(". Last: ", _alarm_sentence(last), style="dim") if last else line]
+        if len(active) > most > 1:
+            return [*sentences[:-1], Text(f"and {len(active) - most + 1:,} more active alarms", "bold")]
+        wrapped = self._lines(iter(sentences), most + 1)
+        return wrapped if len(wrapped) <= most else sentences
+
+    def _lines(self, sentences: Iterator[Text], most: int) -> list[Text]:
+        wrapped = (sentence.wrap(self._console, self._console.width) for sentence in sentences)
+        return list(islice((line for lines in wrapped for line in lines[:3]), max(0, most)))
+
+    def _tables(self, streams: list[StreamState], now: float, room: int, gap: int) -> tuple[list[Table], int]:
+        """The tables that fit into `room` lines, with `gap` lines above each, and how many streams they show."""
+        stacked_room = room - 3 * (1 + gap)
+        side_by_side = 3 * len(streams) > stacked_room and self._console.width >= _WIDE
+        shown = streams[: max(1, room - 1 - gap if side_by_side else stacked_room // 3)]
+        most = 1 if side_by_side else min(max(1, stacked_room // len(shown) - 2), _MOST_OSCILLATIONS)
+        oscillations = [
+            ("" if row else state.name, cells)
+            for state in shown
+            for row, cells in enumerate(columns.oscillation_rows(state, now, most))
+        ]
+        forecasts = [(state.name, columns.forecast_row(state, now, self._bars(state))) for state in shown]
+        machinery = [(state.name, columns.machinery_row(state, now)) for state in shown]
+        if side_by_side:
+            joined = zip(oscillations, forecasts, machinery, strict=True)
+            rows = [(first[0], [*first[1], *second[1], *third[1]]) for first, second, third in joined]
+            layout = (*columns.OSCILLATIONS, *columns.FORECASTS, *columns.MACHINERY)
+            return [self._table("stream", layout, rows)], len(shown)
+        return [
+            self._table("Oscillations", columns.OSCILLATIONS, oscillations),
+            self._table("Forecasts", columns.FORECASTS, forecasts),
+            self._table("Machinery", columns.MACHINERY, machinery),
+        ], len(shown)
+
+    def _table(self, title: str, layout: Sequence[Column], rows: Rows) -> Table:
+        """Figures are never cut short. Spare columns are left out until they fit, and the names get the rest."""
+        widths = {
+            index: _GAP + max(len(column.heading), *(cells[index].cell_len for _, cells in rows))
+            for index, column in enumerate(layout)
+        }
+        for index in sorted(widths, key=lambda index: -layout[index].spare):
+            if layout[index].spare and sum(widths.values()) + _SHORTEST_NAME > self._console.width:
+                del widths[index]
+        table = Table(box=None, padding=(0, _GAP, 0, 0), pad_edge=False, header_style="dim")
+        name_room = max(_SHORTEST_NAME, self._console.width - sum(widths.values()))
+        table.add_column(
+            title, header_style="not dim bold", no_wrap=True, min_width=_SHORTEST_NAME, max_width=name_room
+        )
+        for index in widths:
+            table.add_column(layout[index].heading, justify="left" if layout[index].words else "right", no_wrap=True)
+        for name, cells in rows:
+            table.add_row(Text(printable(name)), *(cells[index] for index in widths))
         return table
 
     def _trend(self, state: StreamState) -> deque[tuple[float, float]]:
         trend = self._trends.get(state.name) or deque(maxlen=_TREND_POINTS)
-        mse = state.scores.mse
+        mse = state.report.k_mse if state.report else None
         if mse and 0 < mse < math.inf and (not trend or state.report_at - trend[-1][0] >= _TREND_PERIOD):
             trend.append((state.report_at, math.log10(mse)))
         return trend
 
-
-def _cells(state: StreamState, now: float) -> list[tuple[Text, Text]]:
-    scores, health = state.scores, state.health(now)
-    condition = Text(health, _STYLES[health])
-    if state.fresh_alarm(now):
-        condition = Text(" ").join([Text("ALARM", "bold red"), *([condition] if health in ("stale", "ended") else [])])
-    outdated = "dim" if state.predictor(now) == "stale" else ""
-    first, second, *_ = *wording.modes(state), wording.UNKNOWN, ""
-    return [
-        (Text(printable(state.name), "bold"), condition),
-        (Text(wording.count(state.pairs)), Text(wording.rate(state.rate(now)))),
-        (Text(wording.figure(scores.mse), outdated), Text(wording.figure(scores.persistence_mse), outdated)),
-        (
-            Text(wording.percent(scores.coverage), outdated),
-            Text(wording.radius(state.report.spectral_radius if state.report else None), outdated),
-        ),
-        (Text(first, outdated), Text(second, outdated)),
-        (
-            Text(wording.latency(state.learn_latency)),
-            Text("stale", _STYLES["stale"]) if outdated else Text(wording.latency(state.forecast_latency)),
-        ),
-    ]
+    def _bars(self, state: StreamState) -> str:
+        """On a log scale of at least one decade, so that a steady error looks steady."""
+        levels = [level for _, level in self._trends[state.name]]
+        if len(levels) < 2 or self._console.options.ascii_only:
+            return ""
+        low = min(levels)
+        span = max(max(levels) - low, 1.0)
+        return "".join(_BARS[round((level - low) / span * (len(_BARS) - 1))] for level in levels)
 
 
-def _arranged(rows: list[list[tuple[Text, Text]]], lines_each: int) -> list[list[Text]]:
-    if lines_each == 2:
-        return [[Text("\n").join(pair) for pair in row] for row in rows]
-    headed = [bool(heading) for pair in rows[0] for heading in pair]
-    flat = ([cell for pair in row for cell in pair] for row in rows)
-    return [[cell for cell, kept in zip(row, headed, strict=True) if kept] for row in flat]
+def _alarm_sentence(alarm: StreamAlarm) -> Text:
+    name = shortened(alarm.stream or wording.PIPELINE, _LONGEST_NAME)
+    style = STYLES[("info", "warning", "critical")[alarm.rank]] if alarm.active else ""
+    return Text(f"{name}: {printable(wording.alarm(alarm))}", style)
 
 
-def _name_room(rows: list[list[Text]], width: int) -> int:
-    """Figures are never cut short: the names get what is left."""
-    columns = list(zip(*rows, strict=True))[1:]
-    return width - sum(
-        _GAP + max(len(line) for cell in column for line in cell.plain.split("\n")) for column in columns
-    )
-
-
-def _bars(trend: deque[tuple[float, float]]) -> str:
-    """On a log scale of at least one decade, so that a steady error looks steady."""
-    levels = [level for _, level in trend]
-    if len(levels) < 2:
-        return ""
-    low = min(levels)
-    span = max(max(levels) - low, 1.0)
-    return "".join(_BARS[round((level - low) / span * (len(_BARS) - 1))] for level in levels)
-
-
-def _notes(state: StreamState, now: float) -> Iterator[Text]:
-    name = printable(state.name)
-    name = name if len(name) <= 24 else f"{name[:21]}..."
-    for alarm in {alarm.kind: alarm for alarm in state.alarms}.values():  # the latest of each kind
-        said = printable(f"{name}: {datetime.fromtimestamp(alarm.raised):%H:%M:%S} {alarm.kind}: {alarm.message}")
-        yield Text(said, "red" if alarm.active else "dim")
-    if losses := wording.losses(state):
-        yield Text(f"{name}: {', '.join(losses)}", "yellow")
-    for note in state.notes:
-        yield Text(f"{name}: {printable(note)}", "yellow")
+def _notes(streams: list[StreamState]) -> Iterator[Text]:
+    if any(state.report and state.report.shrunk for state in streams):
+        yield Text(SHRUNK, "yellow")
+    for state in streams:
+        losses = ", ".join(wording.losses(state))
+        for note in [losses, *state.notes] if losses else state.notes:
+            if note != SHRUNK:
+                yield Text(f"{shortened(state.name, _LONGEST_NAME)}: {printable(note)}", "yellow")
 
 
 def _footer(store: StatusStore, matching: int, shown: int) -> str:
@@ -161,8 +165,8 @@ def _footer(store: StatusStore, matching: int, shown: int) -> str:
     if not total:
         return "waiting for a producer" if store.learner == "live" else "waiting for a learner: koopstream learn"
     if shown == total and not any(state.report for state in store.streams.values()):
-        return "Errors, modes and alarms need a predictor: koopstream predict"
+        return "Oscillations and forecasts need a predictor: koopstream predict"
     if shown == total:
-        return "persist: mse of holding the last value.  mode: with damping.  ms: p50/p99/max"
+        return "Persistence holds the last value. Times in ms are p50/p99/max."
     filtered = f", {total - matching:,} filtered out" if matching < total else "; narrow with --filter"
     return f"{shown:,} of {total:,} streams, worst first: {matching - shown:,} more not shown{filtered}"

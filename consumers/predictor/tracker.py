@@ -12,7 +12,6 @@ from consumers.report import (
     MOST_MODES,
     MOST_ROWS,
     MOST_VALUES,
-    AlarmReport,
     Latency,
     Report,
     ReportedForecast,
@@ -26,6 +25,7 @@ from koopstream.analysis.scoring import Scores
 from koopstream.analysis.stream_analysis import IntervalForecast, StreamAnalysis
 from koopstream.learning.arrays import Array, Complex, Mask
 from koopstream.learning.modes import Mode
+from koopstream.wire.alarms import AlarmBody
 from koopstream.wire.events import Samples
 
 _TIMED = 500  # messages behind the latency figures
@@ -41,7 +41,7 @@ class Tracker:
         self._latencies = np.empty(0, dtype=np.float32)
         self._described: tuple[list[Mode], Complex, tuple[ReportedMode, ...]] | None = None
 
-    def step(self, pieces: list[Piece]) -> list[AlarmReport]:
+    def step(self, pieces: list[Piece]) -> list[AlarmBody]:
         alarms = []
         for piece in pieces:
             if piece.before:
@@ -90,7 +90,7 @@ class Tracker:
             latency_ms=self._latency(answered=outlook is not None),
         )
 
-    def _observe(self, run: list[Samples]) -> list[AlarmReport]:
+    def _observe(self, run: list[Samples]) -> list[AlarmBody]:
         values, starts = np.concatenate([each.values for each in run]), np.concatenate([each.starts for each in run])
         self._recent_of(values.shape[1]).extend(values, starts)
         self._origin = run[-1].epoch, run[-1].pairs, run[-1].due
@@ -168,6 +168,6 @@ def _scores(scores: Scores, steps: Numbers, outputs: Numbers) -> ReportedScores:
     )
 
 
-def _alarm(alarm: Alarm, pairs: int) -> AlarmReport:
+def _alarm(alarm: Alarm, pairs: int) -> AlarmBody:
     numbers = {name: float(alarm.details[name]) for name in ("frequency_hz", "damping_ratio") if name in alarm.details}
-    return AlarmReport(alarm.kind, alarm.message, max(pairs, 0), time.time(), **numbers)
+    return AlarmBody(alarm.kind, alarm.message, max(pairs, 0), time.time(), **numbers)

@@ -1,16 +1,11 @@
 """The real learner, predictor and monitor, as threads over inproc:// sockets."""
 
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import zmq
+from support.roles_on_threads import monitoring, running
 
-from consumers.monitor.records import Changes
-from consumers.monitor.watching import watch
 from consumers.predictor.serving import serve
 from koopstream import Publisher
 from koopstream.clients.connection import Connection
@@ -29,45 +24,14 @@ def context():
         yield context
 
 
-@contextmanager
-def running(role):
-    stop = threading.Event()
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(role, stop)
-        try:
-            yield
-        finally:
-            stop.set()
-            future.result()
-
-
 def predictor(context, **options):
     return running(lambda stop: serve(ADDRESS, stop, context=context, **options))
-
-
-class Monitor:
-    """Keeps the newest record of each stream, and every alarm."""
-
-    def __init__(self):
-        self.records, self.alarms = {}, []
-
-    def write(self, _state, record):
-        self.alarms += record["new_alarms"]
-        self.records[record["stream"]] = record
-
-    def until(self, stream, condition):
-        deadline = time.monotonic() + 90
-        while not ((record := self.records.get(stream)) and condition(record)):
-            assert time.monotonic() < deadline, f"the last record of {stream} was {record}"
-            time.sleep(0.01)
-        return record
 
 
 @pytest.fixture
 def monitor(context):
     """It starts before the learner does."""
-    monitor = Monitor()
-    with running(lambda stop: watch(ADDRESS, [Changes([monitor.write])], stop, interval=0.05, context=context)):
+    with monitoring(ADDRESS, context=context) as monitor:
         yield monitor
 
 
@@ -105,7 +69,7 @@ def test_a_malformed_report_from_another_predictor_harms_nothing(context, monito
             publisher.send_samples(CIRCLE[:300])
         assert other.poll(90)
         other.post_report("wheel", {"epoch": "soon"})
-        monitor.until("wheel", lambda _: "report.epoch must be a number" in caplog.text)
+        monitor.until("wheel", lambda _: "report.epoch" in caplog.text)
         with predictor(context):
             assert monitor.until("wheel", lambda record: record["modes"])["pairs"] == 299
 
@@ -140,8 +104,8 @@ def test_the_pmu_recording_shows_forecasts_modes_and_one_oscillation_alarm(conte
             while not any(report.body["model_pairs"] == publisher.pairs for report in reports.poll(1)):
                 pass
         record = monitor.until("pmu", lambda record: record["pairs"] == publisher.pairs and record["alarms"])
-    (alarm,) = [alarm for alarm in monitor.alarms if alarm["kind"] == "oscillation"]
-    assert 45 < alarm["pairs"] / 30 < 90
+    (alarm,) = [alarm for alarm in monitor.news if alarm.kind == "oscillation"]
+    assert 45 < alarm.pairs / 30 < 90
     assert record["scored"] > 2000
     assert 0 < record["mse"] < np.inf
     strongest = next(mode for mode in record["modes"] if mode["frequency_hz"] > 0)

@@ -90,9 +90,22 @@ def test_no_number_of_later_alarms_pushes_out_an_active_one():
     assert store.streams["pump"].worst_alarm.id == "old"
 
 
+def test_an_alarm_of_the_pipeline_belongs_to_no_stream():
+    store = folded((0, status()), (0, alarm("", kind="checkpoint", severity="critical")), (0, alarm()))
+    assert list(store.streams) == ["pump"]
+    assert [each.kind for each in store.active_alarms()] == ["checkpoint", "oscillation"]
+
+
+def test_a_reset_stream_loses_its_report_and_a_deleted_one_goes_for_good():
+    store = folded((0, status(created=1)), (0, report()), (0, alarm()), (1, status(pairs=0, created=2)))
+    assert (store.streams["pump"].pairs, store.streams["pump"].report) == (0, None)
+    store.update([status(deleted=True), clearing()], True, NOW)
+    assert (store.streams, store.active_alarms()) == ({}, [])
+
+
 def test_a_malformed_report_is_counted_seldom_logged_and_changes_nothing(caplog):
     store = folded((0, report()))
-    store.update([events.Report("pump", {"pairs": "many"}), events.Alarm("new", "a", {})] * 500, True, NOW)
+    store.update([events.Report("pump", {"pairs": "many"}), events.Report("new", {})] * 500, True, NOW)
     assert (store.malformed, list(store.streams), store.streams["pump"].scores.mse) == (1000, ["pump"], 0.25)
     assert len(caplog.records) == 10
 
@@ -111,7 +124,7 @@ def test_memory_is_bounded_in_streams_and_in_alarms(monkeypatch):
     monkeypatch.setattr(status_store, "MOST_STREAMS", 3)
     store = StatusStore()
     for number in range(100):
-        store.update([status(f"s{number}"), clearing(id=str(number), kind=f"kind {number}")], True, NOW)
+        store.update([status(f"s{number}"), status(), clearing(id=str(number), kind=f"kind {number}")], True, NOW)
     pump = store.streams["pump"]
     assert set(store.streams) == {"s98", "s99", "pump"}
     assert (len(pump.alarms), pump.alarm_counts) == (alarm_log.MOST_CLEARED, {"other": 100})

@@ -3,7 +3,6 @@
 import numpy as np
 
 from consumers.report import (
-    AlarmReport,
     Excerpt,
     Latency,
     Report,
@@ -16,6 +15,7 @@ from consumers.report import (
     Weight,
 )
 from koopstream.wire import events
+from koopstream.wire.alarms import AlarmBody
 
 NOW = 1_800_000_000.0
 
@@ -84,7 +84,9 @@ def status(stream="pump", pairs=100, **changes):
 
 
 def alarm(stream="pump", id="a", kind="oscillation", message="1.13 Hz", raised=NOW, **changes):
-    return events.Alarm(stream, id, AlarmReport(kind, message, 100, raised, **changes).to_body())
+    """An event that is news. Its `body` can be posted."""
+    body = AlarmBody(kind, message, 100, raised, **changes)
+    return events.AlarmState(stream, id, body, (body.state,))
 
 
 def clearing(stream="pump", id="a", cleared=NOW + 60, cleared_message="1.13 Hz has died away", **changes):

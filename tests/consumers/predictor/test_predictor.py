@@ -9,12 +9,13 @@ from hypothesis import strategies as st
 
 from consumers.predictor.backlog import Backlog
 from consumers.predictor.serving import Predictor
-from consumers.report import AlarmReport, Report
+from consumers.report import Report
 from koopstream import RecursiveEDMD, Settings
 from koopstream.analysis.stream_analysis import StreamAnalysis
 from koopstream.learning.layout import Layout
 from koopstream.learning.stream import Stream
 from koopstream.wire import codec
+from koopstream.wire.alarms import AlarmBody
 from koopstream.wire.events import Samples
 
 
@@ -48,7 +49,7 @@ class Bench:
         self.now += self.costs.get(stream, 1e-3)
 
     def post_alarm(self, stream, id, body):
-        self.alarms.append(AlarmReport.from_body(body))
+        self.alarms.append(AlarmBody.from_body(body))
 
     def play(self, *batch):
         """Hand it these, and let it work until it has nothing left to do."""

@@ -5,30 +5,42 @@ from typing import Any
 
 import click
 
+from koopstream.analysis.options import AnalysisOptions
 from koopstream.cli import flags
-from koopstream.cli.alarms import damping_option
+from koopstream.cli.analysis import analysis_options
 from koopstream.cli.process import stop_on_signals
 
 
 @click.command()
-@flags.horizon_option
-@flags.forecast_option
-@damping_option
+@analysis_options
+@click.option(
+    "--state-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Keep each stream's analysis here, so that it outlives a restart.",
+)
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="Share the streams between N processes.  [default: 1, or one for each of the scheduler's workers]",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run those processes on this Dask scheduler.")
 @flags.connect_option
 @flags.streams_option
 @flags.key_options
-def predict(
-    horizon: int, relift: bool | None, damping: float, address: str, streams: tuple[str, ...], keys: Any
-) -> None:
-    """Forecast each stream, score the forecasts and raise alarms.
+def predict(analysis: AnalysisOptions, jobs: int | None, scheduler: str | None, address: str, **choices: Any) -> None:
+    """Find each stream's oscillations, forecast it, and raise and clear its alarms.
 
     The results go through the learner to every monitor and dashboard.
     """
     stop = stop_on_signals()
-    from consumers.predictor.serving import serve
-    from koopstream.analysis.stream_analysis import StreamAnalysis
+    from consumers.predictor.serving import serve, serve_in_shards
 
-    serve(address, stop, lambda: StreamAnalysis(horizon, relift, damping), streams=streams, keys=keys)
+    if scheduler is None and jobs in (None, 1):
+        serve(address, stop, analysis, **choices)
+    else:
+        serve_in_shards(address, stop, analysis, jobs=jobs, scheduler=scheduler, **choices)
 
 
 def _interval(_context: click.Context, _parameter: click.Parameter, seconds: float) -> float:

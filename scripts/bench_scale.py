@@ -1,4 +1,4 @@
-"""Thousands of streams in one learner, and back-fill on several workers. Needs the `bench` extra."""
+"""Many streams in one learner and in the predictor, and back-fill on several workers. Needs the `bench` extra."""
 
 import tempfile
 import time
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import bench_backfill
+import bench_predictor
 import click
 import numpy as np
 from benchmarks import commands
@@ -82,18 +83,20 @@ def many_streams(report: Report, many: int, rounds: int, seconds: float) -> None
 
 
 @click.command()
-@click.option("--only", type=click.Choice(["streams", "backfill"]), help="Only this part.")
+@click.option("--only", type=click.Choice(["streams", "predictor", "backfill"]), help="Only this part.")
 @click.option("--rounds", type=click.IntRange(1), default=3, show_default=True)
 @quick_option
 @json_option
 def main(only: str | None, rounds: int, quick: bool, as_json: bool) -> None:
-    """Measure one learner with 2,000 durable streams against one stream, and back-fill's memory and speed-up."""
+    """Measure one learner with 2,000 durable streams against one stream, the predictor under load, and back-fill."""
     fair_blas()
     with one_line_errors():
         report = Report(as_json)
-        if only != "backfill":
+        if only in (None, "streams"):
             many_streams(report, *((10, 1, 0.05) if quick else (2000, rounds, 20.0)))
-        if only != "streams":
+        if only in (None, "predictor"):
+            bench_predictor.show(report, quick)
+        if only in (None, "backfill"):
             bench_backfill.show(bench_backfill.measure(quick), report)
         report.finish()
 

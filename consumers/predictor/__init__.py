@@ -1,1 +1,1 @@
-"""The predictor: an StreamAnalysis for each stream of a learner, and reports of what they find."""
+"""The predictor: it runs the analysis on each stream of a learner, and posts reports, alarms and excerpts."""

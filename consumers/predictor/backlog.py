@@ -6,18 +6,16 @@ from dataclasses import dataclass, replace
 from koopstream.learning.model import Model
 from koopstream.wire.events import Samples
 
-_LEAST_SPACING = 25  # rows between two waiting models; the alarms look no more often than this
-_OVERDUE = 2.0  # seconds after which samples are all taken at once
-_TELLING = 150  # rows that renew the scores at the usual horizon
-_MOST_ROWS = 20_000
-_MESSAGE_BYTES = 600  # that a waiting message costs besides its values
+_LEAST_SPACING = 25  # rows between two waiting models
+_MODEL_BYTES = 32 << 20  # of the waiting models of one stream
+_MESSAGE_BYTES = 1000  # that a waiting message costs besides its values
 _SILENCE, _UNANSWERED = 2.0, 3  # seconds, and messages of one other producer, before that one is followed instead
 _MOST_PRODUCERS = 100
 
 
 @dataclass(frozen=True)
 class Piece:
-    """To be given to an StreamAnalysis in this order. `before` has learned none of `samples`."""
+    """To be given to the analysis in this order. `before` has learned none of `samples`."""
 
     before: Model | None
     samples: list[Samples]
@@ -25,112 +23,124 @@ class Piece:
 
 
 class Backlog:
-    """It holds only what may honestly be scored, and marks a start wherever it has left something out.
+    """Holds each row of one producer once, and marks a start wherever it has left something out.
 
-    The longer it grows, the larger the pieces and the fewer the models, which makes each sample cheaper. Beyond
-    `memory` bytes, which may be changed at any time, the oldest samples are dropped.
+    The longer it grows, the fewer models it keeps, which makes the pieces larger and each row cheaper.
     """
 
-    def __init__(self, memory: int) -> None:
-        self.memory = memory
-        self.epoch: int | None = None
-        self.pairs = 0  # the stream's count, as far as it has been heard
-        self._samples: deque[tuple[float, Samples]] = deque()  # after its time of arrival
-        self._models: deque[tuple[int, Model]] = deque()  # after the number of rows that came before it
-        self._begin = self._end = self._bytes = 0  # rows that have left, rows that have come, and bytes that wait
-        self._newest: tuple[int, int] | None = None  # the epoch and pairs of the newest model
-        self._first: Model | None = None  # of this epoch, while it waits: nothing can be scored without it
-        self._sampled = 0  # the stream's count at the newest samples
-        self._following = _Following()
+    def __init__(self) -> None:
+        self.bytes = 0  # of the waiting samples
+        self.dropped = 0  # rows, by `drop_oldest`
+        self._samples: deque[tuple[float, Samples]] = deque()  # each with its time of arrival
+        self._models: deque[tuple[int, Model]] = deque()  # each with the number of rows that came before it
+        self._begin = self._end = 0  # the rows that have left, and the rows that have come
+        self._has_had_model = False
+        self._first: Model | None = None  # while it waits; K can be scored on no row before it
+        self._producers = _ProducerChoice()
+        self._repeats = _RepeatFilter()
         self._broken = False
 
     def __bool__(self) -> bool:
         return bool(self._samples or self._models)
 
-    def add(self, event: Model | Samples, now: float) -> None:
-        if event.epoch != self.epoch:
-            self._samples.clear()
-            self._models.clear()
-            self._begin, self._bytes, self._broken = self._end, 0, True
-            self.epoch, self.pairs, self._sampled = event.epoch, 0, 0
-        self.pairs = max(self.pairs, event.pairs)
-        if isinstance(event, Model):
-            self._add_model(event)
-        else:
-            self._add_samples(event, now)
+    def waited(self, now: float) -> float:
+        """Seconds since the oldest waiting samples arrived."""
+        return now - self._samples[0][0] if self._samples else 0.0
 
-    def take(self, now: float) -> list[Piece]:
-        """The samples up to the next model or, once they are overdue, all of them in at most three pieces."""
-        before, places = self._passed_model(), [place for place, _ in self._models]
-        cuts = places[:1] or [self._end]
-        if self._samples and now - self._samples[0][0] > _OVERDUE:
-            # The last samples make the scores, so they get the newest model that leaves enough of them.
-            telling = [place for place in places if self._end - place >= _TELLING][-1:]
-            cuts = [*(cuts if self._first else []), *telling, self._end]
-        pieces = []
-        for cut in cuts:
-            samples = []
-            while self._begin < cut:
-                samples.append(self._pop())
-            pieces.append(Piece(before, samples, self._passed_model()))
-            before = None
-        return pieces
-
-    def _add_model(self, model: Model) -> None:
+    def add_model(self, model: Model) -> None:
         models = self._models
         if models and models[-1][1] is not self._first:
             rows = models[-1][0] - (models[-2][0] if len(models) > 1 else self._begin)
-            crowded = len(models) * (model.weights.nbytes + model.factor.nbytes) > 4 * self.memory
+            crowded = len(models) * (model.weights.nbytes + model.factor.nbytes) > _MODEL_BYTES
             if crowded or 0 < rows < max(_LEAST_SPACING, (self._end - self._begin) // 8) or models[-1][0] == self._end:
                 models.pop()
-        if self._newest is None or self._newest[0] != model.epoch:
-            self._first = model
+        if not self._has_had_model:
+            self._first, self._has_had_model = model, True
         models.append((self._end, model))
-        self._newest = model.epoch, model.pairs
+        self._repeats.model_epoch = model.epoch
 
-    def _add_samples(self, samples: Samples, now: float) -> None:
-        # A restarted learner is sent again what the model of its last epoch had learned.
-        learned = self._newest is not None and (
-            self._newest[0] != samples.epoch or self._sampled < samples.pairs <= self._newest[1]
-        )
-        self._sampled = samples.pairs
-        followed = self._following.producer
-        if not self._following.accepts(samples.producer, now):
+    def add_samples(self, samples: Samples, now: float) -> None:
+        followed = self._producers.producer
+        if not self._producers.accepts(samples.producer, now):
             return
-        if learned:
-            self._broken = True
-            return
-        self._samples.append((now, _started(samples) if self._broken or samples.producer != followed else samples))
-        self._broken = False
-        self._end += len(samples.values)
-        self._bytes += samples.values.nbytes + _MESSAGE_BYTES
-        while len(self._samples) > 1 and (self._bytes > self.memory or self._end - self._begin > _MOST_ROWS):
-            self._pop()
+        fresh, follows = self._repeats.fresh(samples)
+        self._broken |= not follows or samples.producer != followed
+        if fresh is not None:
+            self._samples.append((now, _with_start(fresh) if self._broken else fresh))
+            self._broken = False
+            self._end += len(fresh.values)
+            self.bytes += _size(fresh)
+
+    def take(self, most_values: int) -> list[Piece]:
+        """The oldest samples, up to about so many numbers, in pieces that end where a model waits."""
+        pieces: list[Piece] = []
+        while self and (most_values > 0 or not pieces):
+            before, samples = self._passed_model(), []
+            cut = self._models[0][0] if self._models else self._end
+            while self._begin < cut and (most_values > 0 or not samples):
+                samples.append(self._pop(max(1, most_values // self._samples[0][1].values.shape[1])))
+                most_values -= samples[-1].values.size
+            pieces.append(Piece(before, samples, self._passed_model()))
+        return pieces
+
+    def drop_oldest(self, most_bytes: int) -> None:
+        """Give up samples until at most so many bytes wait, or only one message."""
+        while len(self._samples) > 1 and self.bytes > most_bytes:
+            self.dropped += len(self._pop(self._end).values)
             arrived, oldest = self._samples[0]
-            self._samples[0] = arrived, _started(oldest)
-        while len(self._models) > 1 and self._models[1][0] <= self._begin:
-            self._pop_model()
+            self._samples[0] = arrived, _with_start(oldest)
 
-    def _pop(self) -> Samples:
-        _, samples = self._samples.popleft()
+    def _pop(self, most_rows: int) -> Samples:
+        arrived, samples = self._samples.popleft()
+        self.bytes -= _size(samples)
+        if len(samples.values) > most_rows:
+            rest = _rows_of(samples, most_rows, len(samples.values))
+            self._samples.appendleft((arrived, rest))
+            self.bytes += _size(rest)
+            samples = _rows_of(samples, 0, most_rows)
         self._begin += len(samples.values)
-        self._bytes -= samples.values.nbytes + _MESSAGE_BYTES
         return samples
-
-    def _pop_model(self) -> Model:
-        self._first = None
-        return self._models.popleft()[1]
 
     def _passed_model(self) -> Model | None:
         """The newest of the models that no waiting sample came before."""
         model = None
         while self._models and self._models[0][0] <= self._begin:
-            model = self._pop_model()
+            model, self._first = self._models.popleft()[1], None
         return model
 
 
-class _Following:
-    """The one producer whose samples count: the latest to appear, until it falls silent and another does not."""
+class _RepeatFilter:
+    """After a learner's restart, producers send again the rows since its checkpoint. They must not count twice."""
+
+    def __init__(self) -> None:
+        self.model_epoch: int | None = None  # of the newest model
+        self._newest: tuple[int, int, float | None] | None = None  # the epoch, pairs and due of the newest fresh rows
+        self._level = False  # the last repeated message ended exactly where the fresh rows had ended
+
+    def fresh(self, samples: Samples) -> tuple[Samples | None, bool]:
+        """The rows that are new, if any, and whether their own marks of starts can be believed."""
+        follows = True
+        if self._newest is not None and samples.epoch != self._newest[0]:
+            _, pairs, due = self._newest
+            if samples.due is None or due is None:
+                # Without a producer's times, all counts as repeated that the model from before the restart may know.
+                repeated = samples.pairs <= pairs and self.model_epoch not in (None, samples.epoch)
+            else:
+                repeated = samples.pairs <= pairs and samples.due <= due
+            if repeated:
+                self._level = samples.pairs == pairs
+                return None, True
+            rows, new = len(samples.values), samples.pairs - pairs
+            if 0 < new < rows and not samples.starts[rows - new :].any():
+                samples = _rows_of(samples, rows - new, rows)
+            else:
+                follows = self._level
+        self._newest, self._level = (samples.epoch, samples.pairs, samples.due), False
+        return samples, follows
+
+
+class _ProducerChoice:
+    """Follows one producer: the latest to appear, until it falls silent while another goes on."""
 
     def __init__(self) -> None:
         self.producer: str | None = None
@@ -151,7 +161,25 @@ class _Following:
         return True
 
 
-def _started(samples: Samples) -> Samples:
+def _size(samples: Samples) -> int:
+    return samples.values.nbytes + 9 * len(samples.values) + _MESSAGE_BYTES  # a row also has a time and a mark
+
+
+def _with_start(samples: Samples) -> Samples:
     starts = samples.starts.copy()
     starts[0] = True
     return replace(samples, starts=starts)
+
+
+def _rows_of(samples: Samples, start: int, stop: int) -> Samples:
+    later = len(samples.values) - stop
+    aside = samples.set_aside[(start <= samples.set_aside[:, 0]) & (samples.set_aside[:, 0] < stop)]
+    return replace(
+        samples,
+        values=samples.values[start:stop],
+        starts=samples.starts[start:stop],
+        times=None if samples.times is None else samples.times[start:stop],
+        set_aside=aside - (start, 0, 0),
+        pairs=max(0, samples.pairs - later),
+        due=None if later else samples.due,
+    )

@@ -1,6 +1,5 @@
 """The real learner, predictor and monitor, as threads over inproc:// sockets."""
 
-
 import numpy as np
 import pytest
 import zmq

@@ -1,4 +1,4 @@
-"""The predictor without sockets: the tests play the learner, and own the clock."""
+"""The predictor's reports, and how it shares its time."""
 
 from dataclasses import replace
 
@@ -6,62 +6,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.predictor_rig import DT, Rig, circle, model, samples, status, swing
 
+from consumers.predictor import scheduling
 from consumers.predictor.backlog import Backlog
-from consumers.predictor.serving import Predictor
-from consumers.report import Report
-from koopstream import RecursiveEDMD, Settings
-from koopstream.analysis.stream_analysis import StreamAnalysis
+from consumers.report import SHRUNK, SetAside
+from koopstream import Settings
 from koopstream.learning.layout import Layout
 from koopstream.learning.stream import Stream
 from koopstream.wire import codec
-from koopstream.wire.alarms import AlarmBody
-from koopstream.wire.events import Samples
-
-
-def circle(start, stop, turn=0.3):
-    angles = turn * np.arange(start, stop)
-    return np.column_stack([np.cos(angles), np.sin(angles)])
-
-
-def model(pairs, stream="pump", epoch=1, turn=0.3):
-    """Of a rotation by `turn`, said to have learned so many pairs."""
-    estimator = RecursiveEDMD(delta=1e-12)
-    estimator.update_many(circle(0, 50, turn), circle(1, 51, turn))
-    return replace(estimator.model(), pairs=pairs, stream=stream, epoch=epoch)
-
-
-def samples(start, stop, stream="pump", epoch=1, producer="a", values=None, due=None):
-    values = circle(start, stop) if values is None else values
-    return Samples(stream, producer, values, np.zeros(len(values), dtype=bool), stop - 1, epoch, due)
-
-
-class Bench:
-    """A predictor whose outlet and clock are this object. Each report takes a millisecond, or its stream's `cost`."""
-
-    def __init__(self, **costs):
-        self.now, self.costs, self.reports, self.alarms, self.order = 100.0, costs, {}, [], []
-        self.predictor = Predictor(self, lambda: StreamAnalysis(horizon=10), lambda: self.now, lambda: self.now)
-
-    def post_report(self, stream, body):
-        self.reports[stream] = Report.from_body(body)
-        self.order.append(stream)
-        self.now += self.costs.get(stream, 1e-3)
-
-    def post_alarm(self, stream, id, body):
-        self.alarms.append(AlarmBody.from_body(body))
-
-    def play(self, *batch):
-        """Hand it these, and let it work until it has nothing left to do."""
-        self.predictor.take(batch)
-        while (pause := self.predictor.pause()) < np.inf:
-            self.now += pause + 1e-6
-            self.predictor.work(1.0)
-        return self.reports.get("pump")
 
 
 def test_it_forecasts_from_the_newest_sample_and_scores_against_the_truth():
-    report = Bench().play(model(50), samples(51, 400), model(399))
+    report = Rig().play(model(50), samples(51, 400), model(399))
     np.testing.assert_allclose(report.forecast.values, circle(400, 410), atol=1e-9)
     np.testing.assert_array_equal(report.recent, circle(100, 400))
     np.testing.assert_allclose(sorted(np.angle(report.eigenvalues)), [-0.3, 0.3])
@@ -71,55 +28,85 @@ def test_it_forecasts_from_the_newest_sample_and_scores_against_the_truth():
 
 
 def test_samples_are_scored_with_the_model_that_had_not_seen_them():
-    report = Bench().play(model(50, turn=0.2), samples(51, 200), model(199))
+    report = Rig().play(model(50, turn=0.2), samples(51, 200), model(199))
     np.testing.assert_allclose(report.scores.step_mse, 1 - np.cos(0.1 * np.arange(1, 11)))
 
 
-def test_samples_that_come_after_a_model_which_learned_them_are_not_scored():
-    assert Bench().play(model(199), samples(51, 200)).scores.scored == 0
+def test_a_stream_without_a_model_gets_oscillations_a_forecast_and_its_own_times():
+    report = Rig(method="blend").send(swing((3000, 0.05)), 0, 3000)
+    (found,) = report.oscillations
+    assert (found.frequency_hz, found.damping_ratio) == (pytest.approx(1, rel=0.02), pytest.approx(0.05, rel=0.3))
+    assert (report.model_pairs, report.samples, report.times[-1]) == (0, 3000, pytest.approx(2999 * DT))
+    assert report.scores.relative_error < 0.5
+    assert sum(each.weight for each in report.weights) == pytest.approx(1)
+
+
+def test_inputs_and_readings_that_were_set_aside_are_reported_beside_the_outputs():
+    values = np.column_stack([np.arange(10.0), circle(0, 10)])
+    values[7, 2] = np.nan
+    second = samples(5, 10, values=values[5:], set_aside=np.array([[2, 2, -9999.0]]))
+    report = Rig().play(status(names=["u", "x", "y"], inputs=[0]), samples(0, 5, values=values[:5]), second)
+    assert (report.channels, report.input_channels, report.set_aside) == (
+        ("x", "y"),
+        ("u",),
+        (SetAside(7, "y", -9999),),
+    )
+    np.testing.assert_array_equal(np.hstack([report.recent_inputs, report.recent]), values)
+
+
+@pytest.mark.parametrize("cut", [200, 230])
+def test_rows_that_a_restarted_learner_is_sent_again_count_once_and_leave_no_gap(cut):
+    rig = Rig()
+    rig.play(model(50), samples(51, 200, due=5.0), model(199))
+    again = samples(120, 150, epoch=2, due=4.0), samples(150, cut, epoch=2, due=5.0 + (cut > 200))
+    report = rig.play(*again, samples(cut, 260, epoch=2, due=7.0), model(259, epoch=2))
+    np.testing.assert_array_equal(report.recent, circle(51, 260))
+    assert report.breaks == ()
 
 
 def test_after_a_restart_the_old_model_is_not_scored_on_what_is_sent_again():
-    bench = Bench()
-    scored = bench.play(model(50), samples(51, 200), model(199)).scores.scored
-    assert bench.play(samples(120, 200, epoch=2)).scores.scored == scored
-    report = bench.play(model(199, epoch=2), samples(200, 260, epoch=2), model(259, epoch=2))
+    rig = Rig()
+    scored = rig.play(model(50), samples(51, 200), model(199)).scores.scored
+    assert rig.play(samples(120, 200, epoch=2)).scores.scored == scored
+    report = rig.play(model(199, epoch=2), samples(200, 260, epoch=2), model(259, epoch=2))
     assert (report.epoch, report.pairs) == (2, 259)
     assert report.scores.scored > scored
 
 
 def test_two_producers_are_never_mixed_and_the_survivor_is_followed():
-    bench = Bench()
-    bench.play(model(0))
+    rig = Rig()
+    rig.play(model(0))
     for n in range(0, 100, 2):
         first, second = circle(n // 2, n // 2 + 1), 5 * circle(n // 2, n // 2 + 1)
-        bench.predictor.take([samples(0, n + 2, values=first), samples(0, n + 3, producer="b", values=second)])
-    report = bench.play()
+        rig.predictor.take([samples(0, n + 2, values=first), samples(0, n + 3, producer="b", values=second)])
+    report = rig.play()
     assert report.scores.mse < 1e-18 < report.scores.scored
     assert np.hypot(*report.recent[-1]) == pytest.approx(5)
     for n in range(50, 60):
-        bench.now += 0.5
-        report = bench.play(samples(0, 100 + n, values=circle(n, n + 1)))
+        rig.now += 0.5
+        report = rig.play(samples(0, 100 + n, values=circle(n, n + 1)))
     assert np.hypot(*report.recent[-1]) == pytest.approx(1)
     assert report.scores.mse < 1e-18
 
 
 @given(
-    st.lists(st.sampled_from(["model", "take", "wait", 1, 7, 40, 300]), max_size=60), st.sampled_from([1, 5000, 1e6])
+    st.lists(st.sampled_from(["model", "take", "drop", 1, 7, 40, 300]), max_size=60), st.sampled_from([1, 5000, 10**6])
 )
 def test_a_backlog_never_lets_a_model_overtake_its_samples_or_hides_a_gap(script, memory):
-    backlog, base, now, sent, pieces = Backlog(memory), model(0), 0.0, 1, []
+    backlog, base, sent, pieces = Backlog(), model(0), 1, []
     for action in [*script, 1, "model"]:
-        now += 3.0 * (action == "wait")
         if action == "model":
-            backlog.add(replace(base, pairs=sent - 1), now)
+            backlog.add_model(replace(base, pairs=sent - 1))
         elif action == "take":
-            pieces += backlog.take(now)
-        elif action != "wait":
-            backlog.add(samples(sent, sent + action, values=np.arange(sent, sent + action)[:, None] * 1.0), now)
+            pieces += backlog.take(100)
+        elif action == "drop":
+            backlog.drop_oldest(memory)
+        else:
+            backlog.add_samples(samples(sent, sent + action, values=np.arange(sent, sent + action)[:, None] * 1.0), 0.0)
             sent += action
     while backlog:
-        pieces += backlog.take(now)
+        pieces += backlog.take(100)
+    assert backlog.dropped + sum(len(each.values) for piece in pieces for each in piece.samples) == sent - 1
     learned, last = -1, -5
     for piece in pieces:
         learned = piece.before.pairs if piece.before else learned
@@ -131,73 +118,83 @@ def test_a_backlog_never_lets_a_model_overtake_its_samples_or_hides_a_gap(script
     assert learned == last == sent - 1
 
 
-def test_a_flood_leaves_a_bounded_backlog_that_ends_at_the_newest_sample():
-    bench, base = Bench(), model(0)
-    for start in range(1, 300_001, 100):
-        bench.predictor.take([samples(start, start + 100), replace(base, pairs=start + 99)])
-    report = bench.play()
-    assert report.pairs == 300_000
-    assert len(bench.order) < 100
-    assert report.scores.mse < 1e-18 < report.scores.scored < 20_000
+def flood(rig, rows):
+    base = model(0)
+    for start in range(1, rows + 1, 100):
+        rig.predictor.take([samples(start, start + 100), replace(base, pairs=start + 99)])
+
+
+def test_a_flood_shrinks_the_analysis_says_so_and_loses_no_sample():
+    rig = Rig()
+    flood(rig, 30_000)
+    rig.now += 10
+    rig.predictor.work(0.0)
+    assert rig.reports["pump"].shrunk and SHRUNK in rig.reports["pump"].advice
+    report = rig.play()
+    assert (report.pairs, report.samples, report.shrunk) == (30_000, 30_000, False)
+    assert report.scores.mse < 1e-18 < report.scores.scored < 10_000
+
+
+def test_a_flood_beyond_the_memory_costs_only_its_own_oldest_samples_and_says_so(monkeypatch):
+    monkeypatch.setattr(scheduling, "BACKLOG_BYTES", 100_000)
+    rig = Rig()
+    rig.predictor.take([model(0, "fan"), samples(1, 201, "fan"), samples(201, 401, "fan")])
+    flood(rig, 30_000)
+    report = rig.play()
+    assert (report.pairs, rig.reports["fan"].samples) == (30_000, 400)
+    assert 16 * report.samples < 100_000
+    assert any(f"skip {30_000 - report.samples:,} samples" in note for note in report.advice)
 
 
 def test_after_a_stall_it_catches_up_in_one_turn_and_scores_a_recent_model():
-    bench, young, mature = Bench(), model(0, turn=0.2), model(0)
+    rig, young, mature = Rig(), model(0, turn=0.2), model(0)
     for start in range(1, 2001, 20):
-        bench.predictor.take([samples(start, start + 20), replace(young if start < 1000 else mature, pairs=start + 19)])
-    bench.now += 10
-    bench.predictor.work(0.0)
-    assert bench.reports["pump"].pairs == 2000
-    assert bench.reports["pump"].scores.mse < 1e-18
+        rig.predictor.take([samples(start, start + 20), replace(young if start < 1000 else mature, pairs=start + 19)])
+    rig.now += 10
+    rig.predictor.work(0.0)
+    assert rig.reports["pump"].pairs == 2000
+    assert rig.reports["pump"].scores.mse < 1e-18
 
 
-def test_a_costly_stream_gets_no_more_time_than_a_cheap_one():
-    bench = Bench(wide=0.05)
-    models = {name: model(0, name) for name in ("wide", "pump")}
-    for n in range(1, 150):
+def test_a_cheap_stream_does_not_wait_for_a_round_of_costly_ones():
+    wide = [f"wide{number}" for number in range(8)]
+    rig = Rig(costs=dict.fromkeys(wide, 0.05))
+    models = {name: model(0, name) for name in (*wide, "pump")}
+    for n in range(1, 100):
         for name, base in models.items():
-            bench.predictor.take([samples(n, n + 1, name), replace(base, pairs=n)])
-        bench.predictor.work(0.0)
-    assert 1 <= bench.order.count("wide") <= bench.order.count("pump") / 20
+            rig.predictor.take([samples(n, n + 1, name), replace(base, pairs=n)])
+        rig.predictor.work(0.0)
+    assert all(1 <= rig.order.count(name) <= rig.order.count("pump") / 3 for name in wide)
 
 
 def test_the_last_report_has_the_modes_of_the_last_model():
-    bench = Bench()
-    bench.predictor.take([model(50, turn=0.2)])
-    bench.predictor.work(1.0)
-    assert bench.play(samples(51, 52), model(51)).modes[0].frequency_hz == pytest.approx(0.3 / (2 * np.pi))
+    rig = Rig()
+    rig.predictor.take([model(50, turn=0.2)])
+    rig.predictor.work(1.0)
+    assert rig.play(samples(51, 52), model(51)).modes[0].frequency_hz == pytest.approx(0.3 / (2 * np.pi))
 
 
-def test_an_oscillation_is_announced_once_even_across_a_restart():
-    bench = Bench()
-    for start in range(1, 1000, 20):
-        epoch = 1 + (start > 500)
-        bench.play(samples(start, start + 20, epoch=epoch), model(start + 19, epoch=epoch))
-    assert [alarm.kind for alarm in bench.alarms] == ["oscillation"]
-    assert bench.alarms[0].frequency_hz == pytest.approx(0.3 / (2 * np.pi))
-
-
-def test_a_bad_model_costs_only_its_own_stream_and_only_until_the_next(caplog):
-    bench, bad = Bench(), replace(model(50, "bad"), weights=np.full((2, 2), np.nan))
-    assert bench.play(bad, samples(51, 99, "bad"), model(50), samples(51, 99)).scores.scored
-    assert "bad: cannot forecast" in caplog.text
-    bench.play(model(98, "bad"), samples(99, 150, "bad"))
-    assert bench.reports["bad"].scores.mse < 1e-18
+def test_an_analysis_that_fails_costs_only_its_own_stream_and_starts_afresh(caplog):
+    rig, bad = Rig(), replace(model(50, "bad"), weights=np.full((2, 2), np.nan))
+    assert rig.play(bad, samples(51, 99, "bad"), model(50), samples(51, 99)).scores.scored
+    assert "bad: its analysis has failed" in caplog.text
+    rig.play(model(98, "bad"), samples(99, 150, "bad"))
+    assert rig.reports["bad"].scores.mse < 1e-18
 
 
 def test_latency_counts_every_message_from_when_it_was_due(monkeypatch):
     monkeypatch.setattr("time.time", lambda: 1000.0)
     waiting = [samples(n, n + 1, due=1000 - (101 - n) / 1000) for n in range(1, 101)]  # for 100 ms down to 1 ms
-    latency = Bench().play(model(0), *waiting).latency_ms
+    latency = Rig().play(model(0), *waiting).latency_ms
     assert (latency.p50, latency.p99, latency.max) == pytest.approx((50, 99, 100))
 
 
-def test_a_wide_field_is_thinned_evenly_and_inputs_are_left_out():
+def test_a_wide_field_is_thinned_evenly():
     field = circle(0, 330) @ np.random.default_rng(0).normal(size=(2, 3000))
     stream = Stream(Layout(Settings(rank=2, inputs=[0], warmup=20), [f"c{index}" for index in range(3000)]))
     stream.learn(np.stack([field[:29], field[1:30]], axis=1))
-    report = Bench().play(replace(stream.model(), stream="pump", epoch=1), samples(30, 330, values=field[30:]))
-    assert (report.outputs, len(report.channels), report.positions[0], report.positions[-1]) == (2999, 199, 15, 2999)
+    report = Rig().play(replace(stream.model(), stream="pump", epoch=1), samples(30, 330, values=field[30:]))
+    assert (report.outputs, len(report.channels), report.positions[0], report.positions[-1]) == (2999, 200, 1, 2999)
     assert report.channels == tuple(f"c{position}" for position in report.positions)
     np.testing.assert_array_equal(report.recent, field[-200:, report.positions])
     assert len(codec.pack(report.to_body())) < 1 << 20

@@ -10,6 +10,7 @@ from koopstream.learning.archive import Record
 State = dict[str, Any]  # nested dicts and lists of None, booleans, numbers, text and numeric arrays
 
 _ARRAY = "__array__"
+_VERSION = 2  # the first format with such a member
 
 
 def with_state(record: Record, member: str, state: State) -> Record:
@@ -32,7 +33,7 @@ def with_state(record: Record, member: str, state: State) -> Record:
 
     facts = {**record.facts, member: packed(state)}
     content: Any = np.frombuffer(b"".join(pieces), np.uint8)
-    return Record(record.settings, facts, {**record.arrays, member: content})
+    return Record(record.settings, facts, {**record.arrays, member: content}, max(record.version, _VERSION))
 
 
 def state_in(record: Record, member: str) -> State:

@@ -54,7 +54,7 @@ class Trace:
 
     def note(self, analysis: StreamAnalysis) -> None:
         """Note the analysis's present estimates and errors, unless the last ones are too recent."""
-        if len(self.errors) and self.rows - self.errors[-1, 0] < self._spacing:
+        if len(self.errors) and self.rows - self.errors[-1, 0] < max(self._spacing, self.rows / _POINTS):
             return
         found = np.full((1, _FOLLOWED, 4), np.nan)
         fundamentals = [each for each in analysis.recent_oscillations() if each.harmonic_of is None]

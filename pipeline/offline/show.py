@@ -8,7 +8,8 @@ from koopstream.errors import InputError
 from koopstream.learning import archive
 from koopstream.learning.archive import Record
 from koopstream.learning.dictionaries import Custom
-from koopstream.learning.model import Model, layout_of
+from koopstream.learning.model import Model
+from koopstream.learning.records import layout_of
 from koopstream.learning.settings import CUSTOM
 from koopstream.text import json_line
 from pipeline.offline import model_report as report

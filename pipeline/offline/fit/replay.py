@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from collections import deque
 from dataclasses import dataclass, replace
 
 from koopstream.analysis.alarms import Alarm
@@ -11,6 +12,7 @@ from koopstream.ingest.block import Block
 from producers.tables.table import Table
 
 _ROWS_A_STRIDE = 2000
+_PIECE_ROWS = 1 << 15
 _MOST_ALARMS = 10_000  # that are listed; past that, the oldest are left out
 
 
@@ -47,7 +49,8 @@ class Replay:
         self.files: list[_File] = []
         self._scored = min((STRETCHES + 5) * stretch_length(horizon), 2 * pipeline.most_rows)
         self._ending = min(max(4 * horizon, horizon + RECENT), self._scored)
-        self._held: list[Block | None] = []  # None stands between two files
+        self._piece = min(_PIECE_ROWS, pipeline.most_rows)
+        self._held: deque[Block | None] = deque()  # None stands between two files
         self._rows = self._held_rows = 0
 
     def begin(self, path: str, table: Table) -> None:
@@ -61,16 +64,19 @@ class Replay:
         self._held.append(replace(block, times=block.times + shift) if shift else block)
         self._rows += len(block)
         self._held_rows += len(block)
-        self._release(self._scored)
+        # Rows go on in pieces of a fixed size, so that not even rounding depends on how the file was read.
+        while self._held_rows >= self._scored + self._piece:
+            self._release(self._piece)
 
     def finish(self) -> None:
         """Take the rows that were held back, and leave the analysis with the final model."""
         pipeline = self.pipeline
+        self._release(self._held_rows - self._scored)
         pipeline.longest_stride = 1
         for longest_step, kept in ((RECENT + pipeline.analysis.options.horizon, self._ending), (self._ending // 40, 0)):
             pipeline.longest_step = max(5, longest_step)
             pipeline.begin_step()
-            self._release(kept)
+            self._release(self._held_rows - kept)
         self._note(pipeline.flush())
 
     @property
@@ -78,15 +84,21 @@ class Replay:
         """Of the newest row, in its own file."""
         return self.pipeline.analysis.time - self.files[-1].shift if self.files else math.nan
 
-    def _release(self, kept: int) -> None:
-        while self._held_rows > kept:
-            if (block := self._held.pop(0)) is None:
+    def _release(self, count: int) -> None:
+        """Give the pipeline the oldest `count` of the held rows."""
+        while count > 0:
+            if self._held[0] is None:
+                self._held.popleft()
                 self._note(self.pipeline.new_source())
-                continue
-            count = min(len(block), self._held_rows - kept)
-            self._held[:0] = [block[count:]] if count < len(block) else []
-            self._held_rows -= count
-            self._note(self.pipeline.feed(block[:count]))
+            blocks = []
+            while count > 0 and (block := self._held[0]) is not None:
+                blocks.append(block[:count])
+                self._held[0] = block[count:]
+                if len(block) <= count:
+                    self._held.popleft()
+                count, self._held_rows = count - len(blocks[-1]), self._held_rows - len(blocks[-1])
+            if blocks:
+                self._note(self.pipeline.feed(Block.joined(blocks)))
 
     def _note(self, alarms: list[Alarm]) -> None:
         for alarm in alarms:

@@ -25,6 +25,85 @@ def test_the_json_report_has_the_documented_keys(fit, csv):
     assert report["mse"] < report["persistence_mse"] and report["test_rmse"] is None
     assert {"frequency_hz", "growth_rate", "damping_ratio", "amplitude", "residual"} <= set(report["modes"][0])
     assert report["alarms"][0]["kind"] == "oscillation" and 25 <= report["alarms"][0]["time"] < 150
+    assert {"id", "state", "severity", "date", "cleared_time"} <= set(report["alarms"][0])
+    found = report["oscillations"][0]
+    assert found["frequency_interval_hz"][0] < found["frequency_hz"] < found["frequency_interval_hz"][1]
+    assert found["damping_interval"][0] < found["damping_ratio"] < found["damping_interval"][1]
+    assert found["channel"] in "ab" and found["amplitude"] > 1 and np.shape(found["shape"]) == (2, 2)
+    assert report["k_mse"] > 0 and sum(report["weights"].values()) == pytest.approx(1) and report["outliers"] == 0
+    assert all(np.less(report["overall_mse_by_channel"], report["overall_persistence_mse_by_channel"]))
+
+
+def dated(rows, path, start="2024-03-01T00:00", zone=""):
+    dates = np.datetime64(start) + np.arange(len(rows)).astype("m8[h]")
+    path.write_text("when,load\n" + "".join(f"{date}:00{zone},{row}\n" for date, row in zip(dates, rows, strict=True)))
+    return path
+
+
+def test_the_report_leads_with_alarms_and_oscillations_as_periods_at_the_files_own_dates(command, fit, tmp_path):
+    path = dated(5 + np.sin(2 * np.pi * np.arange(1200) / 24) + 0.2 * noisy(0.0, 1200)[:, 0], tmp_path / "load.csv")
+    text, (alarm,) = command("fit", path, "--out", tmp_path / "k.npz").stdout, fit(path)["alarms"]
+    places = [
+        text.index(title) for title in ("Alarms", "Oscillations", "24.0 h (", "Forecast", "K, from", "Modes of K")
+    ]
+    assert places == sorted(places) and "holds K alone" in text
+    assert np.datetime64(alarm["date"]) == np.datetime64("2024-03-01") + np.timedelta64(int(alarm["time"]), "s")
+    assert alarm["date"] in text
+
+
+def test_the_report_says_where_there_is_no_oscillation(command, csv):
+    assert "No alarms\n\nNo oscillation was found" in command("fit", csv(noisy(0.5, 1000))).stdout
+
+
+def test_the_band_confines_the_alarms_but_not_the_oscillations(command, fit, csv):
+    path = csv(resonance(0.005, 0.2 * np.pi, 1500))
+    inside, outside = (fit(path, "--dt", 0.1, "--band", band) for band in ("0.5:2", "2:"))
+    assert (len(inside["alarms"]), outside["alarms"]) == (1, []) and inside["oscillations"] == outside["oscillations"]
+    assert "such as 0.1:2" in command("fit", path, "--band", "2:1", status=2).stderr
+
+
+def test_the_written_forecast_goes_on_from_the_files_own_time(fit, csv, tmp_path):
+    rows, out = np.column_stack([500 + 0.5 * np.arange(1010), 3 + circling(0.3, 1010)]), tmp_path / "next.csv"
+    fit(csv(rows[:1000], "time,x,y"), "--horizon", 10, "--write-forecast", out)
+    assert out.read_text().splitlines()[0] == "time,x,x_lower,x_upper,y,y_lower,y_upper"
+    written = np.loadtxt(out, delimiter=",", skiprows=1)
+    assert written[:, [0, 1, 4]] == pytest.approx(rows[1000:], abs=1e-4)
+    assert (written[:, 2] <= written[:, 1]).all() and (written[:, 1] <= written[:, 3]).all()
+
+    fit(dated(rows[:48, 1], tmp_path / "load.csv", zone="+02:00"), "--horizon", 2, "--write-forecast", out)
+    times = [line.split(",")[0] for line in out.read_text().splitlines()[1:]]
+    assert times == ["2024-03-03 00:00:00+02:00", "2024-03-03 01:00:00+02:00"]
+
+
+@pytest.mark.parametrize("method", ["linear", "relift"])
+def test_k_alone_is_the_saved_models_own_forecast(fit, csv, tmp_path, method):
+    samples, files = np.tanh(resonance(0.1, 0.3, 700) / 8), (tmp_path / "k.npz", tmp_path / "next.csv")
+    flags = "--dictionary", "poly:2", "--forecast", method, "--out", files[0], "--write-forecast", files[1]
+    report = fit(csv(samples), *flags)
+    expected = Model.load(files[0]).forecast(samples[-1], relift=method == "relift").values
+    assert np.loadtxt(files[1], delimiter=",", skiprows=1)[:, [1, 4]] == pytest.approx(expected, rel=1e-9)
+    assert report["k_mse"] == report["mse"] and report["weights"] == {"K": 1}
+
+
+def test_a_bad_reading_is_counted_and_named_and_the_json_has_every_warning(command, fit, csv):
+    samples = 50 + resonance(0.02, 0.3, 1500)
+    clean = fit(csv(samples))
+    samples[900, 1] = -9999
+    result = command("fit", csv(samples), "--test-rows", "1000:", "--json")
+    report, logged = json.loads(result.stdout), [line for line in result.stderr.splitlines() if "warning: " in line]
+    assert report["outliers"] == 1 and "b = -9999 in row 900" in logged[0] and len(logged) == 2
+    assert [f"warning: {text}" for text in report["warnings"]] == logged
+    assert report["modes"][0]["eigenvalue"] == pytest.approx(clean["modes"][0]["eigenvalue"], abs=1e-3)
+    assert fit(csv(samples), "--keep-outliers")["pairs"] == 1499
+
+
+def test_a_sensor_that_dies_is_named_and_the_others_go_on(fit, csv):
+    samples = np.column_stack([resonance(0.05, 0.5, 3000), noisy(0.5, 3000)])
+    samples[400:, 2] = np.nan
+    report = fit(csv(samples))
+    assert [(alarm["kind"], alarm["channel"]) for alarm in report["alarms"]] == [("sensor", "c")]
+    assert report["oscillations"][0]["damping_ratio"] == pytest.approx(0.05, rel=0.25)
+    assert report["scored"] > 1500 and report["mse_by_channel"][0] < report["persistence_mse_by_channel"][0]
 
 
 def test_fit_and_the_live_learner_reach_the_same_k_and_show_reads_the_checkpoint(fit, command, csv, tmp_path):
@@ -100,7 +179,7 @@ def test_a_test_on_learned_rows_is_warned_of(command, csv, rows, warned):
 def test_pairs_that_overflow_are_counted_and_the_rest_learned(fit, csv):
     samples = circling(0.3, 500)
     samples[450, 0] = 1e200
-    report = fit(csv(samples))
+    report = fit(csv(samples), "--keep-outliers")
     assert (report["pairs"], report["refused"]) == (497, 2)
     assert report["mse"] < 1e-6
 
@@ -160,7 +239,7 @@ def test_a_plot_without_matplotlib_names_the_extra_before_any_work(command, csv,
 @pytest.mark.filterwarnings("error")
 def test_the_plot_and_the_report_keep_names_as_text(command, csv, tmp_path, samples, flags, panel):
     pytest.importorskip("matplotlib")
-    result = command("fit", csv(samples, "$\\bad{$,b\x1b[31m"), *flags, "--plot", tmp_path / "plot.svg")
+    result = command("fit", csv(samples, "$\\bad{$,$\\bad{$b\x1b[31m"), *flags, "--plot", tmp_path / "plot.svg")
     drawing = (tmp_path / "plot.svg").read_text()
     assert all(text in drawing for text in (panel, "Forecast error", "Eigenvalues", "bad{"))
     assert "b\\x1b[31m" in result.stdout

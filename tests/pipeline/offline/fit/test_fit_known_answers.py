@@ -95,7 +95,7 @@ def test_a_spike_that_has_left_the_window_leaves_no_trace(fit, csv, tmp_path, sp
     samples = noisy(0.9, 700)
     clean = fit(csv(samples), "--window", 100)
     samples[spiked] = 1e8
-    report = fit(csv(samples), "--window", 100, "--out", tmp_path / "model.npz")
+    report = fit(csv(samples), "--window", 100, "--keep-outliers", "--out", tmp_path / "model.npz")
     model = Model.load(tmp_path / "model.npz")
     lifted = model.lift(samples[-101:])
     assert relative_error(model.K, ridge(lifted[:-1], lifted[1:])) < 1e-9
@@ -143,7 +143,7 @@ def test_delta_auto_tames_a_dictionary_that_is_too_rich(fit, csv):
     path, rich = csv(noisy(0.5 * np.eye(8), 260)), ("--dictionary", "poly:3", "--horizon", 1)
     fixed, chosen = fit(path, *rich), fit(path, *rich, "--delta", "auto")
     assert chosen["settings"]["delta"] > 1
-    assert chosen["mse"] < fixed["mse"] / 3
+    assert chosen["k_mse"] < fixed["k_mse"] / 3
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")

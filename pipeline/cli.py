@@ -18,6 +18,8 @@ _MODULES = {
     "fit": "pipeline.commands.fit",
     "show": "pipeline.commands.show",
     "backfill": "pipeline.commands.backfill",
+    "streams": "pipeline.commands.streams",
+    "backup": "pipeline.commands.backup",
     "keygen": "pipeline.commands.keygen",
 }
 

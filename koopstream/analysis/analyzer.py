@@ -24,7 +24,7 @@ from koopstream.analysis.samples import Samples, read_samples
 from koopstream.errors import InputError
 from koopstream.ingest.block import Block
 from koopstream.ingest.channels import channel_order
-from koopstream.learning import archive
+from koopstream.learning import archive, credibility
 from koopstream.learning.archive import PathLike, Record
 from koopstream.learning.arrays import Array, finite, positive
 from koopstream.learning.layout import Layout, default_names
@@ -187,7 +187,8 @@ class Analyzer:
         if self._pipeline is None:
             return []
         pipeline = self._up_to_date()
-        return pipeline.counts.notes(self.channels) + pipeline.ingest.warnings() + pipeline.stream.warnings()
+        doubts = credibility.doubts(pipeline.stream.model()) if pipeline.stream.pairs else []
+        return pipeline.counts.notes(self.channels) + pipeline.ingest.warnings() + doubts + pipeline.stream.warnings()
 
     def model(self) -> Model:
         """K with every pair so far, frozen.

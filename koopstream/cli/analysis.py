@@ -28,20 +28,18 @@ def _band(_context: click.Context, _parameter: click.Parameter, text: str | None
         raise click.BadParameter(f"{text!r} is not a range of frequencies in Hz, such as 0.1:2 or 5:") from None
 
 
-horizon_option = click.option(
-    "--horizon",
-    type=click.IntRange(1, LONGEST_HORIZON),
-    default=50,
-    show_default=True,
-    metavar="N",
-    help="Steps to forecast.",
-)
-
 # analysis: AnalysisOptions
 analysis_options = group(
     "analysis",
     AnalysisOptions,
-    horizon=horizon_option,
+    horizon=click.option(
+        "--horizon",
+        type=click.IntRange(1, LONGEST_HORIZON),
+        default=50,
+        show_default=True,
+        metavar="N",
+        help="Steps to forecast.",
+    ),
     method=click.option(
         "--forecast",
         "method",

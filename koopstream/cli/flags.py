@@ -114,17 +114,4 @@ streams_option = click.option(
     "--stream", "streams", metavar="NAME", multiple=True, help="Only this stream; may be repeated.  [default: all]"
 )
 
-horizon_option = click.option(
-    "--horizon", type=click.IntRange(1, 100_000), default=50, show_default=True, metavar="N", help="Steps to forecast."
-)
-
-# relift: bool | None, as `Model.forecast` takes it
-forecast_option = click.option(
-    "--forecast",
-    "relift",
-    type=click.Choice(["linear", "relift"]),
-    callback=lambda _context, _parameter, kind: None if kind is None else kind == "relift",
-    help="C Kⁿ ψ(x), or lift again at each step.  [default: linear; relift with inputs]",
-)
-
 json_option = click.option("--json", "as_json", is_flag=True, help="Print strict JSON, one object a line.")

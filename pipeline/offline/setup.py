@@ -11,7 +11,6 @@ from koopstream.learning import archive
 from koopstream.learning.layout import Layout
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import MOST_FEATURES, Stream
-from koopstream.text import date_text
 from producers.tables.table import Table
 
 
@@ -45,7 +44,3 @@ def save(stream: Stream, name: str, path: Path) -> None:
     record = stream.record()
     record.facts["stream"] = name
     archive.write(path, record)
-
-
-def stamp_text(table: Table, time: float) -> str:
-    return f"{time:.10g}" if table.start is None else date_text(table.start + time, table.utc_offset)

@@ -8,7 +8,6 @@ from koopstream.analysis.oscillations.oscillation import Oscillation
 from pipeline.offline.fit.outcome import Outcome
 from pipeline.offline.fit.replay import Spell
 from pipeline.offline.model_report import model_facts
-from pipeline.offline.setup import stamp_text
 from producers.tables.table import Table
 
 _WIDEST_SHAPE = 4096  # channels; a wider field's shapes would make the JSON many megabytes
@@ -59,4 +58,4 @@ def _alarm(spell: Spell) -> dict[str, Any]:
 
 
 def _date(table: Table, time: float) -> str | None:
-    return None if table.start is None else stamp_text(table, time)
+    return None if table.start is None else table.stamp_text(time)

@@ -8,7 +8,6 @@ import numpy as np
 
 from koopstream.errors import InputError
 from pipeline.offline.fit.replay import Replay
-from pipeline.offline.setup import stamp_text
 
 
 def write_forecast(replay: Replay, path: Path) -> None:
@@ -22,4 +21,4 @@ def write_forecast(replay: Replay, path: Path) -> None:
         writer = csv.writer(file)
         writer.writerow(["time", *(name + end for name in forecast.channels for end in ("", "_lower", "_upper"))])
         for time, row in zip(times.tolist(), rows.tolist(), strict=True):
-            writer.writerow([stamp_text(table, time), *(value if math.isfinite(value) else "" for value in row)])
+            writer.writerow([table.stamp_text(time), *(value if math.isfinite(value) else "" for value in row)])

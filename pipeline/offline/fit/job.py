@@ -15,6 +15,7 @@ from koopstream.analysis.plotting import figure
 from koopstream.analysis.plotting.time_axis import Calendar
 from koopstream.errors import InputError
 from koopstream.ingest.road import Ingest
+from koopstream.learning import credibility
 from koopstream.learning.model import Model
 from koopstream.learning.stream import Stream
 from pipeline.offline import setup
@@ -132,7 +133,7 @@ def _review(replay: Replay) -> Outcome:
     """Log what was set aside, and what is wrong with what was learned."""
     pipeline, tables = replay.pipeline, [file.table for file in replay.files]
     stream, counts, channels = pipeline.stream, pipeline.counts, pipeline.analysis.channels
-    for note in counts.notes(channels, lambda time: setup.stamp_text(tables[0], time)):
+    for note in counts.notes(channels, tables[0].stamp_text):
         log.log(logging.WARNING if note.startswith("set aside") else logging.INFO, "%s", note)
     if pipeline.refused:
         log.warning("refused %s with values too large to learn from", counted(pipeline.refused, "pair"))
@@ -141,7 +142,7 @@ def _review(replay: Replay) -> Outcome:
             log.warning("%s, from about row %d", spell.raised.message, spell.raised.sample)
     if not stream.pairs:
         raise InputError(_why_no_pair(stream, counts.rows - counts.incomplete))
-    doubts = stream.warnings()
+    doubts = [*credibility.doubts(stream.model()), *stream.warnings()]
     for doubt in doubts:
         log.warning("%s", doubt)
     read: Counter[str] = Counter()
@@ -187,7 +188,7 @@ def _test(job: Job, path: str, model: Model, drawn: list[int]) -> FreeRun:
             free_run.feed(ingest.feed(block).complete_rows())
     free_run.feed(ingest.flush().complete_rows())
     free_run.finish()
-    for note in ingest.counts.notes(model.channels, lambda time: setup.stamp_text(table, time)):
+    for note in ingest.counts.notes(model.channels, table.stamp_text):
         log.info("in the test rows, %s", note)
     if not free_run.steps:
         raise InputError(f"nothing to test on: {path} has no {model.layout.span[0]} test rows without a break")

@@ -13,7 +13,6 @@ from pipeline.offline.fit.free_run import FreeRun
 from pipeline.offline.fit.outcome import Outcome
 from pipeline.offline.fit.replay import Spell
 from pipeline.offline.model_report import CHANNELS, aligned, as_text, number
-from pipeline.offline.setup import stamp_text
 from producers.tables.source import counted
 from producers.tables.table import Table
 
@@ -61,7 +60,7 @@ def _alarm_cells(spell: Spell, with_file: bool) -> list[str]:
 
 def _when(table: Table, time: float) -> str:
     if table.start is not None:
-        return stamp_text(table, time)
+        return table.stamp_text(time)
     if not table.dt:
         return f"row {time:,.0f}"
     return f"{time:,.{0 if table.dt >= 1 else 1}f} s" if time >= 10 else f"{time:.3g} s"

@@ -207,13 +207,26 @@ def test_a_mistake_is_named_in_one_line(command, csv, monkeypatch, tmp_path, fla
     assert cause in result.stderr.splitlines()[-1] and not result.stdout
 
 
-def test_what_was_learned_from_a_pipe_survives_a_bad_line(csv, tmp_path):
-    text = csv(circling(0.3, 3000)).read_text() + "1,12..5\n"
-    arguments = [sys.executable, "-P", "-m", "pipeline", "fit", "-", "--horizon", "1", "--out", tmp_path / "model.npz"]
+def test_what_was_learned_from_a_pipe_survives_a_later_error(csv, tmp_path):
+    text, other = csv(circling(0.3, 3000)).read_text(), csv(circling(0.3, 50), "a,c", "other.csv")
+    arguments = [sys.executable, "-P", "-m", "pipeline", "fit", "-", other, "--out", tmp_path / "model.npz"]
     result = subprocess.run(arguments, input=text, capture_output=True, text=True)
-    assert result.returncode == 1 and "line 3002" in result.stderr.replace(",", "")
+    assert result.returncode == 1 and "has the channels a, c" in result.stderr
     assert Model.load(tmp_path / "model.partial.npz").pairs == 2999
     assert not (tmp_path / "model.npz").exists()
+
+
+@pytest.mark.parametrize(
+    ("drive", "flags", "cause"),
+    [
+        (noisy(0.0, 80)[:, 0], ("--delays", 20), "too few pairs"),
+        (np.sin(0.4 * np.arange(900)), ("--delays", 2), "input"),
+    ],
+)
+def test_the_report_and_the_json_say_when_k_cannot_be_believed(command, fit, csv, drive, flags, cause):
+    path = csv(np.column_stack([drive, lfilter([0, 1], [1, -1.6, 0.8], drive)]), "u,y")
+    (warning,) = fit(path, "--inputs", "u", *flags)["warnings"]
+    assert cause in warning and warning in command("fit", path, "--inputs", "u", *flags).stdout
 
 
 def test_the_damping_flag_takes_a_ratio_or_a_percentage(command, fit, csv):

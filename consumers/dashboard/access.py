@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler, Middleware
 from koopstream.errors import InputError
 
 _AUTHORITY = re.compile(r"(?:\[(?P<bracketed>[0-9a-f:.]+)\]|(?P<name>[a-z0-9._-]+))(?::[0-9]{1,5})?")
-_OPEN_PATHS = {"/healthz"}  # probes carry no secret, and learn no name or number
+_OPEN_PATHS = {"/healthz"}  # a probe carries no secret, and the answer names no stream
 
 
 class Access:
@@ -37,9 +37,10 @@ class Access:
         return self._digest is not None
 
     def answers_to(self, header: str) -> bool:
-        """Whether this Host header means us. Another site can point its own name here, but not a bare address.
+        """Whether this Host header names this server.
 
-        The port is not compared, as a tunnel or a container may show us under any.
+        This guards against DNS rebinding, in which another site points its own name at our address. The port is not
+        compared, because a tunnel or a container may publish the server under any port.
         """
         name = _host_name(header)
         if name is None:
@@ -49,7 +50,9 @@ class Access:
     def middleware(self) -> Middleware:
         @web.middleware
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-            if not self.answers_to(request.headers.get("Host", "")):
+            host = request.headers.get("Host", "")
+            is_probe = not host and request.path in _OPEN_PATHS  # browsers always send the header; HAProxy does not
+            if not is_probe and not self.answers_to(host):
                 raise web.HTTPForbidden(text="The dashboard does not answer to this host name: see --allow-host.\n")
             if self.needs_token and request.path not in _OPEN_PATHS:
                 self._check_token(request)

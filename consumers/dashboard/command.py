@@ -1,10 +1,11 @@
 """The `dashboard` command."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
-from koopstream.cli.flags import connect_option, key_options, streams_option
+from koopstream.cli.flags import EXISTING_FILE, connect_option, key_options, streams_option
 from koopstream.cli.process import stop_on_signals
 
 
@@ -24,11 +25,21 @@ from koopstream.cli.process import stop_on_signals
 @click.option(
     "--allow-host", "names", multiple=True, metavar="NAME", help="Answer to this name too, as behind a proxy."
 )
+@click.option(
+    "--reference", type=EXISTING_FILE, metavar="FILE", help="JSON with known damping, to draw beside the estimates."
+)
 @connect_option
 @streams_option
 @key_options
 def dashboard(
-    port: int, host: str, token: str | None, names: tuple[str, ...], address: str, streams: tuple[str, ...], keys: Any
+    port: int,
+    host: str,
+    token: str | None,
+    names: tuple[str, ...],
+    reference: Path | None,
+    address: str,
+    streams: tuple[str, ...],
+    keys: Any,
 ) -> None:
     """Serve a live web page of the streams, with /metrics and /healthz."""
     from koopstream.errors import require
@@ -37,7 +48,9 @@ def dashboard(
     for module in ("aiohttp", "plotly", "prometheus_client"):
         require(module, "dashboard", "The dashboard")
     from consumers.dashboard.access import Access
+    from consumers.dashboard.backend import Backend
+    from consumers.dashboard.reference import load_references
     from consumers.dashboard.server import serve
-    from consumers.dashboard.watch import Watch
 
-    serve(Watch(address, streams, keys), Access(host, token, names), port, stop, announce=click.echo)
+    backend = Backend(address, streams, keys, load_references(reference) if reference else None)
+    serve(backend, Access(host, token, names), port, stop, announce=click.echo)

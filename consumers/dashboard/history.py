@@ -5,10 +5,11 @@ import numpy as np
 from consumers.status_store import StatusStore, StreamState
 from koopstream.learning.arrays import Array
 
-COLUMNS = ("time", "rate", "mse", "persistence_mse", "learn_p50", "learn_p99", "forecast_p50", "forecast_p99")
+_LATENCIES = ("learn_p50", "learn_p99", "forecast_p50", "forecast_p99")
+COLUMNS = ("time", "rate", "mse", "persistence_mse", "k_mse", *_LATENCIES)
 PERIOD = 0.5  # least seconds between two points
 MOST_POINTS = 600  # of one stream
-MOST_POINTS_IN_ALL = 500_000  # 32 MB
+MOST_POINTS_IN_ALL = 500_000  # 36 MB
 
 _NOTHING = np.empty((0, len(COLUMNS)))
 
@@ -39,7 +40,8 @@ def _extended(points: Array, state: StreamState, now: float, most: int) -> Array
         if max(state.status_at, state.report_at) <= recorded_at and not has_stalled:
             return points if len(points) <= most else points[-most:].copy()
     reporting = state.predictor(now) == "live"  # a dead predictor's last scores would pass for steady ones
-    point = [now, state.rate(now), *((state.scores.mse, state.scores.persistence_mse) if reporting else (None, None))]
+    errors = state.scores.mse, state.scores.persistence_mse, state.report.k_mse if state.report else None
+    point = [now, state.rate(now), *(error if reporting else None for error in errors)]
     for latency in (state.learn_latency, state.forecast_latency if reporting else None):
         point += [latency.p50, latency.p99] if latency else [None, None]
-    return np.vstack([points[1 - most :], np.array(point, dtype=float)])
+    return np.vstack([points[max(0, len(points) + 1 - most) :], np.array(point, dtype=float)])

@@ -1,6 +1,7 @@
 // Numbers as an instrument shows them. What is unknown is a dash.
 
 export const UNKNOWN = "–";
+export const UNREPORTED = "Needs koopstream predict"; // on each panel that is drawn from the predictor's report
 
 export function number(value, digits = 3) {
   if (!Number.isFinite(value)) return UNKNOWN;
@@ -73,4 +74,60 @@ export function timeScale(dt, steps) {
   const [unit, seconds] =
     units.find(([name, length]) => dt * steps >= (name === "s" ? 0.5 : 3) * length) ?? units.at(-1);
   return { unit, step: dt / seconds };
+}
+
+// A span of seconds in the unit that a person would choose.
+export function duration(seconds) {
+  const { unit, step } = timeScale(seconds, 1);
+  return `${number(step, step < 10 ? 2 : 3)} ${unit}`;
+}
+
+export function ago(seconds) {
+  const { unit, step } = timeScale(Math.max(1, seconds), 1);
+  return seconds < 5 ? "just now" : `${count(step)} ${unit} ago`;
+}
+
+export const isDate = (time) => time >= 1e8 && time < 1e11;
+
+export function utc(seconds) {
+  return new Date(1000 * seconds).toISOString().replace("T", " ").slice(0, -1);
+}
+
+// A sample's own time: a date, seconds from the start of its record, or for a stream without dt its number.
+export function sampleTime(time, timed) {
+  if (!Number.isFinite(time)) return UNKNOWN;
+  if (isDate(time)) return `${utc(Math.round(time)).slice(0, 19)} UTC`;
+  if (!timed) return `sample ${count(time)}`;
+  const digits =
+    Math.abs(time) < 10 ? { maximumSignificantDigits: 3 } : { minimumFractionDigits: 1, maximumFractionDigits: 1 };
+  return `${time.toLocaleString("en", digits)} s`;
+}
+
+export function percentRange([low, high]) {
+  return `${percent(low, 1).replace("%", "")} to ${percent(high, 1)}`;
+}
+
+// How cycles near `frequency` are best given: in a multiple of hertz or, if they are slow or have no dt, as periods.
+export function cycleScale(frequency, timed) {
+  if (!timed) return { name: "period", unit: "samples", convert: (each) => 1 / each };
+  if (frequency < 0.05) {
+    const { unit, step } = timeScale(1, (frequency > 1 / 7200 ? 1.5 : 1) / frequency);
+    return { name: "period", unit, convert: (each) => step / each };
+  }
+  const [unit, size] = frequency >= 1e6 ? ["MHz", 1e6] : frequency >= 1e3 ? ["kHz", 1e3] : ["Hz", 1];
+  return { name: "frequency", unit, convert: (each) => each / size };
+}
+
+export function cycleRange({ frequency, frequency_interval: interval }, timed) {
+  const { unit, convert } = cycleScale(frequency, timed);
+  const [low, high] = interval.map((end) => (end > 0 ? convert(end) : NaN)).sort((a, b) => a - b);
+  return `${number(low, 4)} to ${number(high, 4)} ${unit}`;
+}
+
+export function extent(values) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const value of values) {
+    if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+  }
+  return [low, high];
 }

@@ -1,87 +1,74 @@
-// The chosen stream in words and figures: its heading, notices, alarms and download.
+// One stream in words and figures: its heading, what is going on, its alarms, and the four tiles.
 
-import { badge, byId, element, repeat, sentence, write } from "./dom.js";
-import {
-  UNKNOWN,
-  count,
-  grows,
-  localTime,
-  milliseconds,
-  number,
-  percent,
-  plural,
-  squared,
-  withUnit,
-} from "./format.js";
-import { LEVELS } from "./overview.js";
+import { SEVERITY_LEVELS, showAlarms } from "./alarms.js";
+import { badge, byId, element, linkTo, repeat, sentence, showFigures, write } from "./dom.js";
+import { UNKNOWN, count, cycleRange, duration, number, percent, percentRange, plural, sampleTime } from "./format.js";
+import { isWeak } from "./gauge.js";
+import { amplitudeOf } from "./oscillations.js";
+import { stateOf } from "./status.js";
 
-export const UNREPORTED = "Needs koopstream predict"; // on each panel that is drawn from the predictor's report
-
-export function showSummary(summary, { overview }) {
-  document.title = `${summary.label} · koopstream`;
+export function showSummary(summary, known) {
+  const { overview, signals } = known;
   write(byId("name"), summary.label);
-  badge(byId("health"), LEVELS[summary.condition], summary.condition);
-  const facts = [
-    summary.channels && plural(summary.channels, "channel"),
-    summary.features && plural(summary.features, "feature"),
-    summary.dt && `dt ${Number(summary.dt.toPrecision(4))} s`,
-  ];
+  badge(byId("health"), ...stateOf(summary));
+  const sampling =
+    summary.dt &&
+    (summary.dt < 1
+      ? `at ${Number(number(1 / summary.dt, 4).replaceAll(",", ""))} Hz`
+      : `every ${duration(summary.dt)}`);
+  const facts = [summary.channels && plural(summary.channels, "channel"), sampling && `sampled ${sampling}`];
+  if (summary.condition === "alarm" && summary.health !== "live") facts.push(summary.health);
   write(byId("facts"), facts.filter(Boolean).join(" · "));
-  byId("download").disabled = !summary.pairs || overview.learner !== "live";
+  const newest = signals?.times.at(-1);
+  write(
+    byId("clock"),
+    newest === undefined ? "" : `newest sample: ${sampleTime(newest, signals.dt).replace("sample ", "")}`,
+  );
+  showSituation(summary, overview.now);
   showWarmup(summary);
   showNotices(summary);
-  repeat(
-    byId("figures"),
-    figures(summary),
-    () => element("div", "", element("dt"), element("dd", "value"), element("dd", "note")),
-    (cell, texts) => texts.forEach((text, index) => write(cell.children[index], text)),
-  );
-  repeat(
-    byId("alarms"),
-    summary.alarms,
-    () => element("li", "", element("span", "badge"), element("span"), element("small")),
-    ({ children: [kind, message, when] }, alarm) => {
-      badge(kind, "bad", alarm.kind);
-      write(message, alarm.message);
-      write(when, `${localTime(alarm.at).slice(0, 19)}, at pair ${count(alarm.pairs)}`);
-    },
-  );
+  showFigures(byId("tiles"), [...oscillationTiles(known), forecastTile(summary)]);
+  showAlarms(byId("alarms"), summary.alarms, overview.now);
 }
 
-// Each has a name, a value and a note.
-function figures({
-  pairs,
-  rate,
-  mse,
-  persistence_mse: persistence,
-  unit,
-  horizon,
-  diverged,
-  coverage,
-  radius,
-  latency,
-}) {
-  const scored = horizon ? `over ${plural(horizon, "step")}${diverged ? `; ${count(diverged)} diverged` : ""}` : "";
-  const motion = radius === null ? "" : grows(radius) ? "a mode grows" : "no mode grows";
-  const tail = latency ? `p99 ${milliseconds(latency.p99)}, max ${milliseconds(latency.max)}` : "";
+// The sentence tells of the most severe alarm, so the list below it holds only the others.
+function showSituation({ situation, active, condition, severity }, now) {
+  const worst = condition === "alarm" ? active[0] : null;
+  byId("situation").dataset.level = worst ? SEVERITY_LEVELS[severity] : condition === "live" ? "good" : "idle";
+  write(byId("sentence"), situation);
+  byId("review-worst").hidden = !worst;
+  if (worst) byId("review-worst").href = linkTo(worst.stream, worst.id);
+  showAlarms(byId("stream-active"), active.slice(worst ? 1 : 0), now);
+}
+
+function oscillationTiles({ oscillations, trend }) {
+  const found = oscillations?.found[oscillations.chosen];
+  if (!found) {
+    const value = oscillations ? "none found" : UNKNOWN;
+    return [
+      ["Oscillation", value],
+      ["Damping", UNKNOWN],
+      ["Amplitude, RMS", UNKNOWN],
+    ];
+  }
+  const truth = trend?.reference && `true ${percent(trend.reference.damping.at(-1), 1)}`;
+  const notes = [percentRange(found.damping_interval), trend?.direction, truth].filter(Boolean).join(" · ");
+  const level = isWeak(found, oscillations.threshold) && "warn";
   return [
-    ["Pairs learned", count(pairs), rate === null ? "" : `${number(rate)} a second`],
-    [withUnit("Forecast MSE", unit && squared(unit)), number(mse), scored],
-    [
-      "Against persistence",
-      comparison(mse, persistence),
-      persistence === null ? "" : `its MSE is ${number(persistence)}`,
-    ],
-    ["Interval coverage", percent(coverage), "aims at 90%"],
-    ["Spectral radius", number(radius, 5), motion],
-    ["Sample to K, p50", milliseconds(latency?.p50), tail],
+    ["Oscillation", found.cycle, cycleRange(found, oscillations.timed)],
+    [found.is_recent ? "Damping now" : "Damping, long run", percent(found.damping, 1), notes, level],
+    ["Amplitude, RMS", amplitudeOf(found), `strongest in ${found.channel}`],
   ];
 }
 
-function comparison(mse, persistence) {
-  if (!mse || !persistence) return UNKNOWN;
-  const [ratio, verdict] = mse < persistence ? [persistence / mse, "better"] : [mse / persistence, "worse"];
-  return ratio < 1.05 ? "the same" : `${number(ratio, 2)}× ${verdict}`;
+function forecastTile({ against_persistence: verdict, horizon, dt, coverage }) {
+  const reach = horizon && (dt ? duration(horizon * dt) : plural(horizon, "step"));
+  const held = coverage === null ? "" : ` · ${percent(coverage)} inside the interval`;
+  return [
+    "Forecast against persistence",
+    verdict ?? UNKNOWN,
+    verdict ? `up to ${reach} ahead${held}` : reach && "not scored yet",
+  ];
 }
 
 function showWarmup({ provisional, pairs, warmup }) {
@@ -95,45 +82,26 @@ function showWarmup({ provisional, pairs, warmup }) {
 
 function showNotices(summary) {
   const missing = ["refused", "dropped", "lost"].filter((kind) => summary[kind]);
-  const [alarm] = summary.condition === "alarm" ? summary.alarms : [];
-  const ours = (tone, text) => ({ tone, text, put: sentence });
-  const theirs = (tone, text) => ({ tone, text, put: write });
+  const ours = (level, text) => ({ level, text, put: sentence });
+  const theirs = (text) => ({ level: "idle", text, put: write });
   const notices = [
-    alarm && theirs("bad", `Alarm at ${localTime(alarm.at).slice(11, 19)} (${alarm.kind}): ${alarm.message}`),
     summary.predictor === "absent" &&
-      ours("", "No predictor reports on this stream: forecasts and modes need `koopstream predict`"),
+      ours("idle", "Oscillations, forecasts and their alarms need `koopstream predict`."),
     summary.predictor === "stale" &&
-      ours("warn", "Forecasts and modes are out of date: is `koopstream predict` still running?"),
-    summary.diverging && ours("warn", "The newest forecast diverges"),
+      ours("warn", "The analysis is out of date. Is `koopstream predict` still running?"),
+    summary.diverging && ours("warn", "The newest forecast diverges."),
     missing.length &&
-      ours("warn", `Not learned: ${missing.map((kind) => `${count(summary[kind])} ${kind}`).join(", ")}`),
-    ...summary.notes.map((note) => theirs("warn", `Note: ${note}`)),
+      ours("warn", `Not learned: ${missing.map((kind) => `${count(summary[kind])} ${kind}`).join(", ")}.`),
+    summary.shrunk && theirs(summary.shrunk),
+    ...summary.notes.map((note) => theirs(`Note: ${note}`)),
   ];
   repeat(
     byId("notices"),
     notices.filter(Boolean),
-    () => element("p"),
-    (paragraph, { tone, text, put }) => {
-      paragraph.className = `notice ${tone}`;
+    () => element("p", "notice"),
+    (paragraph, { level, text, put }) => {
+      paragraph.dataset.level = level;
       put(paragraph, text);
     },
   );
-}
-
-// By fetch and not by a link, so that a failure is said on the page and does not replace it.
-export async function download(stream) {
-  const notice = byId("download-error");
-  notice.hidden = true;
-  try {
-    const response = await fetch(`model?${new URLSearchParams({ stream })}`);
-    if (!response.ok) throw new Error(await response.text());
-    const link = element("a");
-    link.href = URL.createObjectURL(await response.blob());
-    link.download = decodeURIComponent(response.headers.get("Content-Disposition").split("''")[1]);
-    link.click();
-    URL.revokeObjectURL(link.href);
-  } catch (error) {
-    write(notice, `The download failed. ${error.message}`);
-    notice.hidden = false;
-  }
 }

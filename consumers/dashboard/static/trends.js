@@ -1,93 +1,83 @@
-// Error beside persistence, throughput and latency.
+// The chosen oscillation's damping and frequency over time, with the alarm's threshold and spells.
 
-import { axis, colour, draw, line } from "./charts.js";
-import { localTime, number, shortened, squared, timeScale, withUnit } from "./format.js";
-import { UNREPORTED } from "./summary.js";
+import { axis, band, colour, dots, draw, line } from "./charts.js";
+import { byId, showChoices } from "./dom.js";
+import { count, cycleScale, duration, extent } from "./format.js";
+import { whyNone } from "./oscillations.js";
+import { spansBetween, spells, timeAxis } from "./timeaxis.js";
 
-const UNSCORED = "No forecast has been scored yet";
-const some = (values) => values?.some((value) => value !== null);
-const named = (name) => ({ hovertemplate: `${name} %{y:.3~g}<extra></extra>` });
+const SAME_FREQUENCY = 0.12;
 
-export function showHorizon(horizon, known) {
-  draw("error-by-horizon", () => {
-    if (!some(horizon?.mse)) return horizon ? UNSCORED : UNREPORTED;
-    const { unit, step } = timeScale(horizon.dt, horizon.steps.at(-1));
-    const ahead = horizon.steps.map((steps) => steps * step);
-    return errors(
-      ahead,
-      horizon.mse,
-      horizon.persistence ?? [],
-      axis(`time ahead (${unit})`, { rangemode: "tozero" }),
-      known,
+export function showTrend(trend, { oscillations, summary }, { choices, choose }) {
+  const estimated = trend?.damping.some((value) => value !== null);
+  const reason = whyNone(oscillations) ?? (estimated ? null : "No recent estimate of this oscillation yet");
+  const chosen = oscillations?.found[oscillations.chosen];
+  const alarms = summary.alarms.filter(
+    ({ frequency, severity }) => severity !== "info" && Math.abs(frequency / chosen?.key - 1) <= SAME_FREQUENCY,
+  );
+  draw("damping", () => reason ?? damping(trend, oscillations.threshold, alarms));
+  draw("frequency", () => reason ?? frequency(trend, cycleScale(chosen.key, oscillations.timed), alarms));
+  for (const key of document.querySelectorAll(".key.truth")) key.hidden = !trend?.reference;
+  const options = trend ? spans(trend, choices.trend, chosen.key) : [];
+  showChoices(byId("trend-span"), options, choices.trend ?? null, (span) => choose({ trend: span }));
+}
+
+function spans({ clock, kept, cycles }, chosen, frequency) {
+  const usual = cycles / frequency;
+  if (kept <= usual && !chosen) return [];
+  const all = `All ${clock === "samples" ? count(kept) : duration(kept)}`;
+  return [[null, "Recent"], ...spansBetween(clock, usual, kept, chosen).slice(0, 3), [Infinity, all]];
+}
+
+function damping(trend, threshold, alarms) {
+  const inPercent = (ratio) => 100 * ratio;
+  const figure = overTime("damping", trend, inPercent, "%", alarms);
+  const [least, most] = extent([0, 200 * threshold, ...figure.usual]);
+  const range = [least - (most - least) / 30, 1.08 * most];
+  figure.layout.yaxis = axis("damping ratio", {
+    range,
+    ticksuffix: "%",
+    zeroline: true,
+    zerolinecolor: colour("edge"),
+  });
+  if (threshold !== null) {
+    const level = { y0: inPercent(threshold), y1: inPercent(threshold) };
+    const style = { color: colour("bad"), width: 1.2, dash: "dot" };
+    figure.layout.shapes.push({ type: "line", name: "threshold", xref: "paper", x0: 0, x1: 1, ...level, line: style });
+  }
+  return figure;
+}
+
+function frequency(trend, { name, unit, convert }, alarms) {
+  const figure = overTime("frequency", trend, (each) => (each > 0 ? convert(each) : null), ` ${unit}`, alarms);
+  const [least, most] = extent(figure.usual);
+  const room = Math.max((most - least) / 6, most / 500);
+  figure.layout.yaxis = axis(`${name} (${unit})`, { range: [least - room, most + room], nticks: 5 });
+  return figure;
+}
+
+// `usual` holds the values for which the axis must have room: the estimates, and all but the widest tenth of intervals.
+function overTime(name, trend, convert, unit, alarms) {
+  const converted = (values) => values.map((value) => (value === null ? null : convert(value)));
+  const [y, low, high] = ["", "_low", "_high"].map((end) => converted(trend[name + end]));
+  const time = timeAxis(trend.clock, trend.time[0], trend.time.at(-1), byId(name).clientWidth);
+  const x = trend.time.map(time.place);
+  const hover = (label) => ({
+    name: label,
+    hovertemplate: `${label} %{y:.4~g}${unit} at ${time.hover}<extra></extra>`,
+  });
+  const data = [band(x, low, high, "first"), line(x, y, "first", { width: 2, ...hover("estimate") })];
+  const truth = trend.reference ? converted(trend.reference[name]) : [];
+  if (trend.reference) {
+    data.push(
+      line(trend.reference.time.map(time.place), truth, "ink", { width: 1.4, dash: "5px,4px", ...hover("true") }),
     );
-  });
-}
-
-export function showHistory(history, known) {
-  const local = history.time.map(localTime);
-  const clock = () => clockAxis(history.time);
-  draw("error-over-time", () => {
-    if (!some(history.mse)) return known.signals ? UNSCORED : UNREPORTED;
-    return errors(local, history.mse, history.persistence_mse, clock(), known);
-  });
-  draw("throughput", () => {
-    if (!some(history.rate)) return "Not measured yet";
-    const area = { fill: "tozeroy", fillcolor: `${colour("first")}20`, ...named("pairs a second") };
-    const room = [0, 1.25 * Math.max(...history.rate) || 1];
-    return {
-      data: [curve(local, history.rate, "first", area)],
-      layout: {
-        xaxis: clock(),
-        yaxis: axis("pairs a second", { range: room, exponentformat: "SI", nticks: 5 }),
-        hovermode: "x",
-      },
-    };
-  });
-  draw("latency", () => {
-    if (!some(history.learn_p50)) return "Not measured yet";
-    const stage = (name, tone) => [
-      curve(local, history[`${name}_p99`], tone, { width: 1.2, dash: "dot", ...named("p99") }),
-      curve(local, history[`${name}_p50`], tone, named("p50")),
-    ];
-    const data = [...stage("learn", "first"), ...stage("forecast", "second")];
-    return { data, layout: { xaxis: clock(), yaxis: decades("latency (ms)", data), hovermode: "x" } };
-  });
-}
-
-// The same for all three charts. Plotly's own choice of ticks often leaves just one, which gives no scale.
-function clockAxis(times) {
-  const [first, last] = [Math.min(times[0], times.at(-1) - 2), times.at(-1)];
-  const tickvals = [0.15, 0.85].map((share) => localTime(first + share * (last - first)));
-  const tickformat = last - first > 86400 ? "%b %d %H:%M" : "%H:%M:%S";
-  return axis("time of day", { type: "date", range: [first, last].map(localTime), tickvals, tickformat, tickangle: 0 });
-}
-
-// A line, which as a lone point needs a marker to be seen.
-function curve(x, y, tone, more) {
-  const lone = y.filter((value) => value !== null).length === 1;
-  return line(x, y, tone, { ...more, ...(lone && { mode: "markers" }) });
-}
-
-function errors(x, mse, persistence, xaxis, { summary }) {
-  const data = [
-    curve(x, persistence, "plain", { dash: "dot", ...named("persistence") }),
-    curve(x, mse, "second", { width: 2, ...named("model") }),
-  ];
-  const title = withUnit("MSE", summary?.unit && squared(shortened(summary.unit, 10)));
-  return { data, layout: { xaxis, yaxis: decades(title, data), hovermode: "x" } };
-}
-
-// A logarithmic axis over whole decades, so that it holds still and its ticks are all powers of ten.
-function decades(title, data) {
-  const powers = data
-    .flatMap((trace) => trace.y)
-    .filter((value) => value > 0)
-    .map(Math.log10);
-  if (!powers.length) return axis(title);
-  const low = Math.floor(Math.min(...powers));
-  const high = Math.max(Math.ceil(Math.max(...powers)), low + 1);
-  const stride = Math.ceil((high - low) / 4);
-  const tickvals = Array.from({ length: 5 }, (_, index) => Number(`1e${high - index * stride}`));
-  const ticktext = tickvals.map((value) => number(value, 1));
-  return axis(title, { type: "log", range: [low - 0.05, high + 0.05], tickvals, ticktext });
+  }
+  data.push(
+    dots([x.at(-1)], [y.at(-1)], { size: 7, color: colour("first") }, { hoverinfo: "skip", cliponaxis: false }),
+  );
+  const ends = [...low, ...high].filter((value) => value !== null).sort((a, b) => a - b);
+  const tail = Math.floor(ends.length / 20);
+  const usual = [...y, ...truth, ends[tail], ends.at(-1 - tail)];
+  return { data, usual, layout: { xaxis: time.xaxis, shapes: spells(alarms, time) } };
 }

@@ -8,24 +8,23 @@ import pytest
 from aiohttp.test_utils import TestClient, TestServer
 
 from consumers.dashboard.access import Access
+from consumers.dashboard.backend import Backend
 from consumers.dashboard.server import application
-from consumers.dashboard.watch import Watch
 from consumers.report import Report, ReportedForecast, ReportedScores
 from koopstream.wire import events
 
 
 @pytest.fixture
-def watch():
-    """Never connected: tests put events on its board themselves."""
-    return Watch("inproc://unused")
+def backend():
+    """It is never connected: tests give it their own events."""
+    return Backend("inproc://unused")
 
 
 @pytest.fixture
-def hear(watch):
+def hear(backend):
     def hear(*batch, now=None):
         now = time.time() if now is None else now
-        watch.store.update(batch, True, now)
-        watch.history.record(watch.store, now)
+        backend.update(batch, True, now)
 
     return hear
 
@@ -57,12 +56,12 @@ def report():
 
 
 @pytest.fixture
-def visit(watch):
+def visit(backend):
     """Runs `await scenario(client)` against the application. It listens on loopback, whatever `access` was told."""
 
     def visit(scenario, access=None):
         async def run():
-            app = application(watch, access or Access("127.0.0.1"))
+            app = application(backend, access or Access("127.0.0.1"))
             async with TestClient(TestServer(app, host="127.0.0.1")) as client, asyncio.timeout(60):
                 return await scenario(client)
 

@@ -1,3 +1,4 @@
+import asyncio
 import socket
 
 import pytest
@@ -74,3 +75,20 @@ def test_a_browser_gives_the_token_once_and_it_leaves_the_address(visit):
         assert (await client.get("/metrics")).status == 200
 
     visit(scenario, Access("0.0.0.0", "open sésame;"))
+
+
+@pytest.mark.parametrize(("path", "status"), [("/healthz", b"200"), ("/metrics", b"403"), ("/", b"403")])
+def test_only_the_health_check_answers_a_probe_with_no_host_header(visit, path, status):
+    async def scenario(client):
+        reader, writer = await asyncio.open_connection(client.host, client.port)
+        writer.write(f"GET {path} HTTP/1.0\r\n\r\n".encode())
+        answer = await reader.read()
+        writer.close()
+        return answer.split()[1]
+
+    assert visit(scenario) == status
+
+
+@pytest.mark.parametrize("size", [8192, 30_000])
+def test_other_programs_long_cookies_are_accepted(visit, size):
+    assert statuses(visit, Access("127.0.0.1"), ["/", "/metrics"], Cookie=f"other={'x' * size}") == [200, 200]

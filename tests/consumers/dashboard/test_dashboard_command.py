@@ -89,3 +89,21 @@ def test_a_bad_address_is_a_one_line_error(error_of):
 def test_a_missing_library_names_the_extra(error_of, monkeypatch):
     monkeypatch.setitem(sys.modules, "plotly", None)
     assert "'dashboard' extra" in error_of("--port", 0, "--connect", "inproc://unused")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("time,damping", "Expecting value"),
+        ("[]", "a field for each stream"),
+        ('{"a": {"time": [0]}}', "needs the lists"),
+        ('{"a": {"time": [0, 1], "frequency_hz": [1], "damping_ratio": [0]}}', "same length"),
+        ('{"a": {"time": [1, 0], "frequency_hz": [1, 1], "damping_ratio": [0, 0]}}', "must rise"),
+        ('{"a": {"time": [{}], "frequency_hz": [1], "damping_ratio": [0]}}', "time of 'a'"),
+        ('{"a": {"time": [0], "frequency_hz": [1], "damping_ratio": [0], "period": "x"}}', "period of 'a'"),
+    ],
+)
+def test_a_bad_reference_file_is_a_one_line_error(error_of, tmp_path, text, words):
+    (tmp_path / "truth.json").write_text(text)
+    line = error_of("--port", 0, "--connect", "inproc://unused", "--reference", tmp_path / "truth.json")
+    assert "truth.json" in line and words in line

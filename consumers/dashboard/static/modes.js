@@ -1,12 +1,10 @@
-// The eigenvalues against the unit circle, the table of modes, and the shape of the chosen one.
+// K's eigenvalues against the unit circle, the table of its modes, and the shape of the chosen one.
 
 import { axis, colour, dots, draw, line } from "./charts.js";
 import { byId, cover, element, repeat, write } from "./dom.js";
-import { grows, number, percent, shortened, withUnit } from "./format.js";
-import { categories, channelAxis, longest } from "./signals.js";
-import { UNREPORTED } from "./summary.js";
+import { UNREPORTED, grows, number, percent } from "./format.js";
+import { shapeFigure } from "./shape.js";
 
-const MOST_BARS = 40;
 const TURNS = Array.from({ length: 121 }, (_, index) => (index * Math.PI) / 60);
 const doubtful = (mode) => mode.residual > 0.5;
 
@@ -17,32 +15,32 @@ export function forgetMode() {
   wanted = null;
 }
 
-export function showSpectrum(spectrum, { signals }) {
-  showAgain = () => showSpectrum(spectrum, { signals });
-  const modes = spectrum?.modes ?? [];
+export function showModes(spectrum, { signals }) {
+  showAgain = () => showModes(spectrum, { signals });
+  const modes = (spectrum?.modes ?? []).toSorted((one, other) => !one.frequency - !other.frequency);
   const reason = !spectrum ? UNREPORTED : modes.length ? null : "No modes yet";
   const chosen = chosenAmong(modes);
   if (wanted && chosen) wanted = chosen.eigenvalue;
   draw("eigenvalues", () => (spectrum?.real.length ? circle(spectrum, chosen) : (reason ?? "No eigenvalues yet")));
-  draw("shape", () => {
-    // Not sooner, or on a slow machine the table would name one mode while the charts still show another.
+  draw("mode-shape", () => {
+    // The table is filled with the chart, or on a slow machine they would show different modes.
     showTable(modes, chosen, !spectrum || spectrum.dt);
     cover(byId("modes"), reason);
-    return reason ?? shape(chosen, signals);
+    return reason ?? shapeFigure(chosen, signals, byId("mode-shape").clientWidth);
   });
 }
 
 function showTable(modes, chosen, timed) {
   const hertz = timed ? "Hz" : "1/sample";
-  write(byId("frequency-heading"), `Frequency (${hertz})`);
-  write(byId("growth-heading"), `Growth (1/${timed ? "s" : "sample"})`);
+  write(byId("frequency-heading"), hertz);
   write(byId("shape-of"), !chosen ? "" : chosen.frequency ? `at ${number(chosen.frequency, 4)} ${hertz}` : "real");
-  const strongest = Math.max(...modes.map((mode) => mode.amplitude));
   repeat(byId("modes").querySelector("tbody"), modes, makeRow, (row, mode) => {
     const { frequency, damping, growth, amplitude, residual } = mode;
-    const texts = [number(frequency, 4), percent(damping, 1), number(growth), number(amplitude), number(residual, 2)];
+    const motion = frequency
+      ? [number(frequency, 4), percent(damping, 1)]
+      : ["real", `${number(growth, 2)}/${timed ? "s" : "step"}`];
+    const texts = [...motion, number(amplitude), number(residual, 2)];
     texts.forEach((text, index) => write(row.cells[index], text));
-    row.style.setProperty("--share", amplitude / strongest || 0);
     row.classList.toggle("doubtful", doubtful(mode));
     row.ariaCurrent = mode === chosen;
     row.onclick = () => {
@@ -59,7 +57,7 @@ function chosenAmong(modes) {
 }
 
 function makeRow() {
-  const row = element("tr", "", ...["", "", "optional", "bar", ""].map((kind) => element("td", kind)));
+  const row = element("tr", "", ...Array.from({ length: 4 }, () => element("td")));
   row.tabIndex = 0;
   row.addEventListener("keydown", (event) => event.key === "Enter" && row.click());
   return row;
@@ -98,35 +96,4 @@ function circle({ real, imaginary }, chosen) {
       yaxis: axis("Im λ", { ...square, scaleanchor: "x" }),
     },
   };
-}
-
-// A real mode has a sign in each channel; an oscillation has a size, and below it a phase.
-function shape({ sizes, phases }, signals) {
-  const { names, units } = signals;
-  const x = categories(signals);
-  const hover = (format) => ({ customdata: x, hovertemplate: `%{customdata}: ${format}<extra></extra>` });
-  const crowded = names.length > MOST_BARS;
-  const amplitudes = crowded
-    ? line(x, { ...sizes }, "first", { fill: "tozeroy", fillcolor: `${colour("first")}30` })
-    : { type: "bar", x, y: { ...sizes }, width: names.length > 4 ? 0.7 : 0.35, marker: { color: colour("first") } };
-  const letters = longest(signals, 10);
-  const title = withUnit(phases ? "RMS" : "signed RMS", new Set(units).size === 1 && shortened(units[0], 8));
-  const data = [{ ...amplitudes, ...hover("%{y:.4g}") }];
-  const layout = {
-    hovermode: "x",
-    xaxis: { ...channelAxis(signals, Math.floor(36 / (letters + 3)), letters), anchor: "free", tickangle: 0 },
-    yaxis: axis(title, { domain: [phases ? 0.46 : 0, 1], rangemode: "tozero", nticks: phases ? 4 : 6 }),
-  };
-  if (phases) {
-    data.push(
-      dots(
-        x,
-        { ...phases },
-        { size: crowded ? 3 : 5, color: colour("second") },
-        { yaxis: "y2", ...hover("%{y:.0f}°") },
-      ),
-    );
-    layout.yaxis2 = axis("phase (°)", { domain: [0, 0.36], range: [-215, 215], tickvals: [-180, 0, 180] });
-  }
-  return { data, layout };
 }

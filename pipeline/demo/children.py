@@ -14,7 +14,7 @@ from typing import IO
 _GRACE = 10.0  # seconds between asking a child to stop and killing it
 _LINES_KEPT = 100
 
-# No handler runs in a parent that gets SIGKILL, but its pipes close. This waits for that, and ends its process group.
+# A parent that gets SIGKILL runs no handler, but its pipes close. This program waits for that, and ends the children.
 _GUARD = """
 import os, signal, time
 for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGTSTP):
@@ -27,7 +27,7 @@ os.killpg(0, signal.SIGKILL)
 
 
 class Child:
-    """`koopstream *arguments`, with the last lines of its output kept. With `shown`, its stdout is ours instead."""
+    """`koopstream *arguments`, with the last lines of its output kept. With `shown`, it prints to our stdout."""
 
     def __init__(self, role: str, arguments: list[str], group: int | None, shown: bool) -> None:
         self.role = role
@@ -82,7 +82,7 @@ def _read(pipe: IO[str], lines: deque[str]) -> None:
 
 
 class Children(ExitStack):
-    """Leaving the block stops them, the last one started first.
+    """Starts child processes. Leaving the `with` block stops them, in the reverse order of their starts.
 
     They have a process group of their own, so that Ctrl-C reaches only the parent, which can stop them in order.
     """

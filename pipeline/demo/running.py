@@ -1,20 +1,24 @@
-"""Starts the roles in order, and watches them until the last pair has been forecast from."""
+"""Starts the roles in order, and watches them until the predictor has reported on the last pair."""
 
 import json
 import logging
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from rich.console import Console
 
 from consumers.listening import LISTENING
-from consumers.status_store import StatusStore, StreamState
+from consumers.status_store import TOPICS, StatusStore, StreamState
 from koopstream.clients.feed import Feed
+from koopstream.text import json_line
 from pipeline.demo.children import Child, Children
+from pipeline.demo.narration import Narration
 from pipeline.demo.summary import Summary
 
 log = logging.getLogger(__name__)
@@ -26,7 +30,7 @@ _PATIENCE = 120.0  # seconds for a role to start, or to finish once the producer
 @dataclass(frozen=True)
 class Plan:
     system: str
-    steps: int | None  # None is without end
+    steps: int | None  # None runs until the user stops it
     rate: float
     dashboard: bool = False
     as_json: bool = False
@@ -36,17 +40,17 @@ class _Stopped(Exception):
     """The user has asked for the end."""
 
 
-def run(plan: Plan, stop: threading.Event, announce: Callable[[str], None]) -> Summary:
-    """`announce` gets the dashboard's URL. A role that fails raises ChildProcessError. No process is left behind."""
-    log.info("starting learner, predictor, monitor and the %s producer; Ctrl-C stops them", plan.system)
+def run(plan: Plan, stop: threading.Event, echo: Callable[[str], None]) -> Summary:
+    """`echo` gets each line to print. A role that fails raises ChildProcessError. No process is left behind."""
+    log.info("starting the pipeline and the %s producer; Ctrl-C stops them", plan.system)
     try:
         with Children() as children, suppress(_Stopped):
-            demo = _Demo(plan, children, stop)
-            demo.play(announce)
+            demo = _Demo(plan, children, stop, echo)
+            demo.play()
     finally:
         if sys.stdout.isatty():
             Console().show_cursor()  # a monitor that was killed has left it hidden
-    for child in children.started:  # only now, as they would have been drawn over by the monitor
+    for child in children.started:  # their warnings come last, as the monitor would have drawn over them
         for line in child.log:
             if line.startswith("warning: "):
                 log.warning("%s: %s", child.role, line.removeprefix("warning: "))
@@ -54,17 +58,20 @@ def run(plan: Plan, stop: threading.Event, announce: Callable[[str], None]) -> S
 
 
 class _Demo:
-    def __init__(self, plan: Plan, children: Children, stop: threading.Event) -> None:
-        self._plan, self._children, self._stop = plan, children, stop
-        self._board, self.summary = StatusStore(), Summary(StreamState(plan.system))
+    def __init__(self, plan: Plan, children: Children, stop: threading.Event, echo: Callable[[str], None]) -> None:
+        self._plan, self._children, self._stop, self._echo = plan, children, stop, echo
+        self._narration = Narration() if plan.system == "grid" else None
+        self._store, self.summary = StatusStore(), Summary(StreamState(plan.system), self._narration)
         self._feed: Feed | None = None
         self._producer: Child | None = None
 
-    def play(self, announce: Callable[[str], None]) -> None:
+    def play(self) -> None:
         plan = self._plan
         address = self._start_learner()
-        self._start_consumers(address, announce)
-        with Feed(address, ("status", "report"), interval=0.1) as self._feed:
+        self._start_consumers(address)
+        if self._narration:
+            self._say(self._narration.opening())
+        with Feed(address, TOPICS, interval=0.1) as self._feed:
             steps = [] if plan.steps is None else ["--steps", str(plan.steps)]
             arguments = ["produce", plan.system, *steps, "--rate", str(plan.rate), "--connect", address, "--json"]
             producer = self._producer = self._children.start("producer", *arguments)
@@ -84,15 +91,30 @@ class _Demo:
         self._await(lambda: bool(learner.output), "the learner to start")
         return str(json.loads(learner.output[0])["address"])
 
-    def _start_consumers(self, address: str, announce: Callable[[str], None]) -> None:
-        start, connect = self._children.start, ("--connect", address)
+    def _start_consumers(self, address: str) -> None:
+        start, connect, as_json = self._children.start, ("--connect", address), self._plan.as_json
+        listeners = [start("predictor", "predict", *connect)]
         if self._plan.dashboard:  # before the monitor, which would draw over the URL
-            dashboard = start("dashboard", "dashboard", "--port", "0", *connect)
+            url = self._start_dashboard(address)
+            self._echo(json_line({"dashboard": url}) if as_json else f"Dashboard: {url}")
+        if as_json or self._narration is None:
+            listeners.append(start("monitor", "monitor", *connect, *(["--json"] if as_json else []), shown=True))
+        self._await(lambda: all(LISTENING in each.log for each in listeners), "the consumers to connect")
+
+    def _start_dashboard(self, address: str) -> str:
+        arguments = ["dashboard", "--port", "0", "--connect", address]
+        with tempfile.TemporaryDirectory() as folder:  # the dashboard has read the file by the time it prints its URL
+            if self._narration:
+                reference = Path(folder, "reference.json")
+                reference.write_text(json_line({self._plan.system: self._narration.reference()}))
+                arguments += ["--reference", str(reference)]
+            dashboard = self._children.start("dashboard", *arguments)
             self._await(lambda: bool(dashboard.output), "the dashboard to start")
-            announce(dashboard.output[0])
-        monitor = start("monitor", "monitor", *connect, *["--json"] * self._plan.as_json, shown=True)
-        predictor = start("predictor", "predict", *connect)
-        self._await(lambda: LISTENING in monitor.log and LISTENING in predictor.log, "the consumers to connect")
+        return dashboard.output[0]
+
+    def _say(self, lines: list[str]) -> None:
+        if lines and not self._plan.as_json:
+            self._echo("\n".join(lines))
 
     def _finished(self) -> bool:
         """Whether the learner has seen the end, and the predictor has reported on the last model."""
@@ -107,16 +129,18 @@ class _Demo:
             if self._stop.is_set() and not even_if_stopped:
                 raise _Stopped
             if time.monotonic() > deadline:
-                raise TimeoutError(f"waited {_PATIENCE:.0f} s in vain for {what}")
+                raise TimeoutError(f"gave up after waiting {_PATIENCE:.0f} s for {what}")
             self._tick()
 
     def _tick(self) -> None:
         if self._feed is None:
             time.sleep(_TICK)
         else:
-            self._board.update(self._feed.poll(_TICK), self._feed.connected, time.time())
-            if state := self._board.streams.get(self._plan.system):
+            alarms = self._store.update(self._feed.poll(_TICK), self._feed.connected, time.time())
+            if state := self._store.streams.get(self._plan.system):
                 self.summary.follow(state)
+                if self._narration:
+                    self._say(self._narration.follow(state.report, alarms))
         for child in self._children.started:
             if child.code is not None and (child.code or child is not self._producer):
                 raise child.failure()

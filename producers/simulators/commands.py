@@ -83,7 +83,7 @@ COMMANDS: list[click.Command] = [
         dt=0.1,
         damping=_parameter("--damping", 0.08, "RATIO", "The usual damping ratio of that mode."),
         weakest=_parameter("--weakest", 0.01, "RATIO", "The ratio to which it falls."),
-        period=_parameter("--period", 1200.0, "SECONDS", "Simulated time from one fall to the next."),
+        period=_parameter("--period", 2000.0, "SECONDS", "Simulated time from one fall to the next."),
         noise=_parameter("--noise", 1.0, "MW", "Standard deviation of the sensors' noise."),
     ),
 ]

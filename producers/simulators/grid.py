@@ -38,7 +38,7 @@ class Grid(System):
     dt: float = 0.1
     damping: float = 0.08
     weakest: float = 0.01
-    period: float = 1200.0
+    period: float = 2000.0
     noise: float = 1.0
 
     def __post_init__(self) -> None:
@@ -107,7 +107,7 @@ class Grid(System):
 
 
 def _transitions(natural: Array, ratios: Array, dt: float) -> Array:
-    """(rows, 4, modes): the entries, by rows, of the matrix that takes a damped oscillator's angle and speed over dt."""
+    """(rows, 4, modes): the four entries of the matrix that steps a damped oscillator's angle and speed over dt."""
     decay, damped = ratios * natural, natural * np.sqrt(1 - ratios**2)
     cosine, sine = np.cos(damped * dt), np.sin(damped * dt) / damped
     entries = [cosine + decay * sine, sine, -(natural**2) * sine, cosine - decay * sine]

@@ -1,4 +1,4 @@
-"""Kill, pause and cut off every role under load, and check that each pair was learned exactly once."""
+"""Kill, pause and cut off every role under load, and check that each pair and each alarm counts exactly once."""
 
 import signal
 import time
@@ -25,9 +25,10 @@ from koopstream.text import json_line
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Chooses the data and the faults.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def main(faults: int, gap: float, calm: float, rate: int, seed: int, as_json: bool) -> None:
-    """Run a learner, three producers, a predictor and a monitor on loopback, through faults at random.
+    """Run a learner, four producers, a predictor and a monitor with a webhook on loopback, through faults at random.
 
-    The exit status is 1 if a pair is lost or doubled, K is not the batch solve's, memory grows or a role fails.
+    The exit status is 1 if a pair or a planted alarm is lost or doubled, K is not the batch solve's in the end or in a
+    backup, memory grows or a role fails.
     """
     use_one_blas_thread()
     from soak.trial import Trial, failures
@@ -47,10 +48,13 @@ def main(faults: int, gap: float, calm: float, rate: int, seed: int, as_json: bo
 
 def _summary(result: dict[str, Any]) -> str:
     memory = ", ".join(f"{name} {each['mb']:.0f} ({each['growth_mb']:+.1f})" for name, each in result["memory"].items())
+    killed = ", ".join(f"{name} {count}" for name, count in result["killed"].items())
     return (
-        "{kills} kills, {pauses} pauses and {cuts} cuts in {seconds:.0f} s; {learner_starts} learners served\n"
+        "{kills} kills, {pauses} pauses and {cuts} cuts in {seconds:.0f} s; {backups} backups, the last restored\n"
+        "Killed while serving: {killed_text}\n"
+        "{alarms_planted} alarms planted: {alarms_missed} missed, {alarms_doubled} delivered under a second id\n"
         "{pairs:,} pairs: {lost:,} lost, {doubled:,} doubled; relative error of K {error:.1e}\n"
-    ).format(**result) + f"Memory in MB (growth): {memory}"
+    ).format(**result, killed_text=killed) + f"Memory in MB (growth): {memory}"
 
 
 if __name__ == "__main__":

@@ -5,11 +5,13 @@ import os
 import signal
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
+from consumers.listening import LISTENING
 from pipeline.demo.children import Child, Children
 from soak.plant import Plant
 from soak.proxy import Proxy
@@ -34,10 +36,17 @@ class Role:
     def _signal(self, number: int) -> None:
         self.child._process.send_signal(number)
 
-    def kill(self) -> None:
+    @property
+    def serving(self) -> bool:
+        """Whether it has started up, so that a kill would interrupt real work."""
+        return True
+
+    def kill(self, meanwhile: Callable[[], object] = lambda: None) -> None:
+        """Kill it, call `meanwhile`, and start it again."""
         self._signal(signal.SIGKILL)
         if self.child._process.wait() not in (0, -signal.SIGKILL):
             raise self.child.failure()
+        meanwhile()
         self.wake_at, self.child = None, self._start()
 
     def pause(self, seconds: float) -> None:
@@ -63,21 +72,40 @@ class Role:
         return float(psutil.Process(self.child._process.pid).memory_info().rss) / 1e6
 
 
+class Consumer(Role):
+    """The predictor or the monitor."""
+
+    def _start(self) -> Child:
+        self._listening = False
+        return super()._start()
+
+    @property
+    def serving(self) -> bool:
+        return self._listening
+
+    def tend(self) -> None:
+        super().tend()
+        self._listening = self._listening or LISTENING in list(self.child.log)
+
+
 class LearnerRole(Role):
     def __init__(self, children: Children, proxy: Proxy, folder: Path) -> None:
         self._proxy = proxy
-        self.served = 0  # starts that lived to listen
         super().__init__(children, "learner", "learn", "--bind", "tcp://127.0.0.1:*", "--json", f"--state-dir={folder}")
 
-    def kill(self) -> None:
-        self._proxy.target = None
-        super().kill()
+    @property
+    def serving(self) -> bool:
+        """Once it listens, and a client has got through to it."""
+        return self._proxy.target is not None and self._proxy.answered == self._proxy.target
+
+    def kill(self, meanwhile: Callable[[], object] = lambda: None) -> None:
+        self._proxy.target = self._proxy.answered = None
+        super().kill(meanwhile)
 
     def tend(self) -> None:
         super().tend()
         if self._proxy.target is None and self.child.output:
             self._proxy.target = int(json.loads(self.child.output[0])["address"].rpartition(":")[2])
-            self.served += 1
 
 
 class Producer(Role):

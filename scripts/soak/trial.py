@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 import statistics
 import time
 from collections import Counter, defaultdict
@@ -14,14 +15,17 @@ from typing import Any
 import click
 import numpy as np
 
-from koopstream import Subscriber
+from koopstream import Model, Subscriber
 from pipeline.demo.children import Children
+from soak.alarms import STREAM, Planter, Webhook
 from soak.plant import Plant
 from soak.proxy import Proxy
-from soak.roles import FileProducer, LearnerRole, LiveProducer, Producer, Role
+from soak.roles import Consumer, FileProducer, LearnerRole, LiveProducer, Producer, Role
 
 _PATIENCE = 120.0  # seconds for the pipeline to start, and for each step of winding it up
 _LONG_PAUSE = 17.0  # outlasts the silence after which the learner forgets a client
+_SWING_RATE = 400  # samples a second of the stream with the planted alarms
+_BACKUP_EVERY = 20  # faults
 _MOST_ERROR = 1e-9
 _MOST_GROWTH = 8.0  # MB
 
@@ -31,11 +35,13 @@ class Trial(ExitStack):
         super().__init__()
         self._seed, self._rate, self._chance = seed, rate, random.Random(seed)
         self.faults: Counter[str] = Counter(kills=0, pauses=0, cuts=0)
+        self.killed: Counter[str] = Counter()  # by role
+        self._backups: list[Path] = []
         self._roles: list[Role] = []
 
     def start(self) -> None:
         """Returns once the monitor shows scores of every stream."""
-        folder = Path(self.enter_context(TemporaryDirectory(prefix="koopstream-soak-")))
+        self._folder = folder = Path(self.enter_context(TemporaryDirectory(prefix="koopstream-soak-")))
         self._proxy, self._children = self.enter_context(Proxy()), self.enter_context(Children())
         children, address = self._children, self._proxy.address
         self._learner = LearnerRole(children, self._proxy, folder / "state")
@@ -44,8 +50,12 @@ class Trial(ExitStack):
             kind(children, name, address, folder / f"{name}.csv", Plant([self._seed, delays], delays), self._rate)
             for name, (kind, delays) in kinds.items()
         ]
-        self._predictor = Role(children, "predictor", "predict", f"--connect={address}")
-        self._monitor = Role(children, "monitor", "monitor", f"--connect={address}", "--json")
+        webhook, swinging = self.enter_context(Webhook()), Plant([self._seed, 0], 1)
+        self._producers.append(LiveProducer(children, STREAM, address, folder / "swinging.csv", swinging, _SWING_RATE))
+        self._planter = Planter(swinging, webhook)
+        connect = f"--connect={address}"
+        self._predictor = Consumer(children, "predictor", "predict", connect, f"--state-dir={folder / 'analysis'}")
+        self._monitor = Consumer(children, "monitor", "monitor", connect, "--json", f"--webhook={webhook.url}")
         self._roles = [self._learner, *self._producers, self._predictor, self._monitor]
         self._until(self._is_running, "the pipeline did not start")
 
@@ -59,6 +69,7 @@ class Trial(ExitStack):
         while True:
             for role in self._roles:
                 role.tend()
+            self._planter.tend()
             if (left := end - time.monotonic()) <= 0:
                 return
             time.sleep(min(left, 0.02))
@@ -86,20 +97,28 @@ class Trial(ExitStack):
         for done in range(1, count + 1):
             role = chance.choice([self._learner, *self._roles])
             if role.may_be_killed and chance.random() < 0.5:
-                role.kill()
-                self.faults["kills"] += 1
+                self._kill(role)
             else:
                 role.pause(_LONG_PAUSE if chance.random() < 0.05 else chance.expovariate(1.0))
                 self.faults["pauses"] += 1
             self._tend(chance.uniform(0, gap))
             self.faults["cuts"] += chance.random() < 0.4 and self._proxy.cut(random.Random(chance.random()))
             self._tend(chance.uniform(0, gap))
-            if done % 20 == 0:
+            if done % _BACKUP_EVERY == 0:
+                self._back_up()
                 click.echo(f"{done} of {count} faults", err=True)
         for role in self._roles:
             role.wake()
         self._monitor.child.output.clear()
         self._until(self._is_running, "the pipeline did not recover")
+
+    def _kill(self, role: Role) -> None:
+        """A role that is still starting has nothing to lose, so the kill waits until it serves."""
+        self._until(lambda: role.serving, f"the {role.name} did not start")
+        self._tend(self._chance.uniform(0, 0.3))
+        role.kill()
+        self.faults["kills"] += 1
+        self.killed[role.name] += 1
 
     def memory(self, seconds: float) -> dict[str, dict[str, float]]:
         """Each lasting role's memory in the last third of a spell with cuts only, and its growth since the second.
@@ -119,29 +138,53 @@ class Trial(ExitStack):
             for role in lasting
         }
 
+    def _back_up(self) -> None:
+        """Copy the state folder with `koopstream backup`, whatever its learner is doing."""
+        self._backups.append(self._folder / f"backup-{len(self._backups)}")
+        command = self._children.start("backup", "backup", str(self._folder / "state"), str(self._backups[-1]))
+        self._until(lambda: command.code is not None, "the backup did not end")
+        if command.code:
+            raise command.failure()
+
+    def _restore(self) -> None:
+        shutil.rmtree(self._folder / "state")
+        shutil.copytree(self._backups[-1], self._folder / "state")
+
     def audit(self) -> dict[str, Any]:
-        """Let the producers finish, and compare what the learner has on disk with what they were given."""
+        """Let the producers finish, restore the learner from a backup, and compare it with what they were given."""
+        self._planter.winding_up = True
+        self._until(lambda: self._planter.finished, "a planted alarm was not raised and cleared")
         for producer in self._producers:
             producer.winding_up = True
         self._until(lambda: all(each.finished for each in self._producers), "the producers did not finish")
-        streams = {each.name: each.plant for each in self._producers}
-        with Subscriber(self._proxy.address, timeout=_PATIENCE) as models:
-            learned = {model.stream: model.pairs for model in (next(models) for _ in streams)}
-            self._until(lambda: self._consumers_show(learned), "the monitor and the predictor did not catch up")
-        self._learner.kill()
-        self._until(lambda: self._proxy.target is not None, "the learner did not come back")
-        with Subscriber(self._proxy.address, timeout=_PATIENCE) as models:
-            found = [(model, streams[model.stream or ""]) for model in (next(models) for _ in streams)]
+        plants = {each.name: each.plant for each in self._producers}
+        learned = {name: model.pairs for name, model in self._models().items()}
+        self._until(lambda: self._consumers_show(learned), "the monitor and the predictor did not catch up")
+        self._back_up()
+        self._learner.kill(meanwhile=self._restore)
+        self._until(lambda: self._learner.serving, "the learner did not come back")
+        restored = self._models()
+        backups = [
+            {model.stream or "": model for model in map(Model.load, each.glob("*.npz"))} for each in self._backups
+        ]
+        everything = [(model, plants[name]) for models in (restored, *backups) for name, model in models.items()]
         return {
-            "learner_starts": self._learner.served,
-            "pairs": sum(plant.pairs for plant in streams.values()),
-            "lost": sum(max(0, plant.pairs - model.pairs) for model, plant in found),
-            "doubled": sum(max(0, model.pairs - plant.pairs) for model, plant in found),
-            "error": float(np.max([_error(model.K, plant.oracle()) for model, plant in found])),
+            "killed": dict(self.killed),
+            "backups": len(backups),
+            "backups_incomplete": sum(models.keys() != plants.keys() for models in backups),
+            **self._planter.audit(),
+            "pairs": sum(plant.pairs for plant in plants.values()),
+            "lost": sum(max(0, plant.pairs - restored[name].pairs) for name, plant in plants.items()),
+            "doubled": sum(max(0, restored[name].pairs - plant.pairs) for name, plant in plants.items()),
+            "error": float(np.max([_error(model.K, plant.oracle(model.pairs)) for model, plant in everything])),
             "tracebacks": sum(line.startswith("Traceback") for child in self._children.started for line in child.log),
         }
 
-    def _consumers_show(self, learned: dict[str | None, int]) -> bool:
+    def _models(self) -> dict[str, Model]:
+        with Subscriber(self._proxy.address, timeout=_PATIENCE) as models:
+            return {model.stream or "": model for model in (next(models) for _ in self._producers)}
+
+    def _consumers_show(self, learned: dict[str, int]) -> bool:
         return learned == {name: record["pairs"] for name, record in self._shown().items() if record["scored"]}
 
 
@@ -151,7 +194,8 @@ def _error(found: Any, expected: Any) -> float:
 
 def failures(result: dict[str, Any]) -> list[str]:
     """What a result shows to be wrong."""
-    found = [f"{result[name]:,} {name}" for name in ("lost", "doubled", "tracebacks") if result[name]]
+    counts = "lost", "doubled", "tracebacks", "alarms_missed", "alarms_doubled", "backups_incomplete"
+    found = [f"{result[name]:,} {name.replace('_', ' ')}" for name in counts if result[name]]
     if not result["error"] <= _MOST_ERROR:
         found.append(f"K is {result['error']:.1e} from the oracle's")
     grown = {name: each["growth_mb"] for name, each in result["memory"].items() if each["growth_mb"] > _MOST_GROWTH}

@@ -1,6 +1,5 @@
 """The client's side of `koopstream streams`."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -20,9 +19,7 @@ def list_streams(address: str, keys: Keys | None) -> list[dict[str, Any]]:
 
 def export(address: str, keys: Keys | None, name: str, path: Path) -> str:
     (answer,) = request(address, "export", name, keys=keys)
-    with tempfile.NamedTemporaryFile() as received:  # reading it back verifies its checksum
-        Path(received.name).write_bytes(answer.file)
-        archive.write(path, archive.read(received.name))
+    archive.write_bytes(path, answer.file)
     return f"{name}: saved its model of {answer.text} to {path}"
 
 

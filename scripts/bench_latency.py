@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import commands
 from benchmarks.measuring import Report, Spread, fair_blas, json_option, quick_option
 from benchmarks.rivals import numpy_lift
-from benchmarks.runs import LAP, Heat, Result, Track, lap
+from benchmarks.runs import CYCLE, Result, Trial, Workers, trajectory
 
 from koopstream import Settings, Subscriber
 from koopstream.cli.process import one_line_errors
@@ -23,29 +23,35 @@ ORACLE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "o
 RIVALS = ("koopstream", "odmd", "floor")
 TRANSPORTS, SYSTEMS = ("tcp", "ipc", "inproc"), ("vdp", "ring", "burgers")
 PARTS = ("throughput", "durability", "latency", "load", "rest")
+TARGETS = {  # over TCP, by system and pairs a message: the least multiple of each rival's speed
+    ("vdp", 1): {"odmd": 3, "floor": 0.4},
+    ("vdp", 256): {"odmd": 25},
+    ("ring", 1): {"floor": 0.7},
+    ("ring", 256): {"odmd": 18},
+}
 LOADS = (1_000, 3_000, 10_000, 20_000, 40_000, 70_000, 100_000, 150_000, 250_000)
 
 
 @dataclass
-class Meeting:
+class Benchmark:
     report: Report
-    track: Track
+    workers: Workers
     cases: Sequence[tuple[str, str]]  # transport and system
     rounds: int
     seconds: float
 
-    def race(self, heat: Heat, rivals: Sequence[str] = RIVALS) -> dict[str, list[Result]]:
+    def compare(self, trial: Trial, rivals: Sequence[str] = RIVALS) -> dict[str, list[Result]]:
         """The rivals take turns, so that a slow spell of the machine hits them all."""
-        click.echo(f"{heat.transport}, {heat.system}, {heat.block} a message, {heat.rate or 'flat out'}", err=True)
+        click.echo(f"{trial.transport}, {trial.system}, {trial.block} a message, {trial.rate or 'flat out'}", err=True)
         results: dict[str, list[Result]] = {rival: [] for rival in rivals}
         for _, rival in product(range(self.rounds), rivals):
-            results[rival].append(self.track.run(replace(heat, rival=rival, seconds=heat.seconds * self.seconds)))
+            results[rival].append(self.workers.run(replace(trial, rival=rival, seconds=trial.seconds * self.seconds)))
         return results
 
     def throughput(self) -> None:
         rows, worst = [], 0.0
         for (transport, system), block in product(self.cases, (1, 256)):
-            results = self.race(Heat("", transport, system, block))
+            results = self.compare(Trial("", transport, system, block))
             rates = {rival: Spread.of([each.rate for each in found]) for rival, found in results.items()}
             errors = {rival: error(system, results[rival][-1]) for rival in ("koopstream", "odmd")}
             ratios = {rival: rates["koopstream"].median / rates[rival].median for rival in ("odmd", "floor")}
@@ -53,20 +59,18 @@ class Meeting:
             rows.append(
                 {"transport": transport, "system": system, "pairs a message": block, **rates}
                 | {f"× {rival}": ratio for rival, ratio in ratios.items()}
+                | {"learner's CPU, µs a pair": Spread.of([1e6 * each.costs[0] for each in results["koopstream"]])}
                 | {f"{rival}'s error": value for rival, value in errors.items()}
             )
-            if system == "vdp":
-                where = f"{transport}, {block} a message"
-                self.report.target(f"speed over odmd's, {where}", ratios["odmd"], at_least=3 if block == 1 else 8)
-                if block == 1:
-                    self.report.target(f"share of the floor's speed, {where}", ratios["floor"], at_least=0.4)
+            for rival, least in TARGETS.get((system, block), {}).items() if transport == "tcp" else ():
+                self.report.target(f"speed × {rival}, {system}, {block} a message", ratios[rival], at_least=least)
         self.report.table("Pairs a second", rows)
         self.report.target("both reach the oracle's K: the largest error", worst, at_most=1e-5)
 
     def durability(self) -> None:
         rows = []
         for block in (1, 256):
-            results = self.race(Heat("", "tcp", "vdp", block, seconds=4), ("koopstream", "durable"))
+            results = self.compare(Trial("", "tcp", "vdp", block, seconds=4), ("koopstream", "durable"))
             without, within = (Spread.of([each.rate for each in found]) for found in results.values())
             cost = 100 * (1 - within.median / without.median)
             rows.append({"pairs a message": block, "in memory": without, "with --state-dir": within, "cost, %": cost})
@@ -76,7 +80,7 @@ class Meeting:
     def latency(self) -> None:
         rows: list[dict[str, object]] = []
         for transport, system in self.cases:
-            results = self.race(Heat("", transport, system, rate=1000, seconds=2))
+            results = self.compare(Trial("", transport, system, rate=1000, seconds=2))
             for percent, most in ((50, 1.5), (99, 2.0)):
                 found = {rival: milliseconds(each, percent) for rival, each in results.items()}
                 ratio = found["koopstream"].median / found["floor"].median
@@ -89,7 +93,7 @@ class Meeting:
         rows: list[dict[str, object]] = []
         running = list(RIVALS)
         for offered in loads:
-            for rival, found in self.race(Heat("", "tcp", "vdp", rate=offered), running).items():
+            for rival, found in self.compare(Trial("", "tcp", "vdp", rate=offered), running).items():
                 carried, p50, p99 = (
                     Spread.of([each.rate for each in found]),
                     *(milliseconds(found, p) for p in (50, 99)),
@@ -129,10 +133,10 @@ def milliseconds(results: Sequence[Result], percent: float) -> Spread:
 
 def error(system: str, result: Result) -> float:
     """Of K against the batch solve. The same pairs again and again weigh as a smaller δ does."""
-    samples, given = lap(system)
+    samples, given = trajectory(system)
     settings = Settings.from_map(given)
     lifted = numpy_lift(settings)(samples)
-    oracle = ORACLE["ridge"](lifted[:-1], lifted[1:], float(settings.delta) * LAP / result.pairs)
+    oracle = ORACLE["ridge"](lifted[:-1], lifted[1:], float(settings.delta) * CYCLE / result.pairs)
     return float(ORACLE["relative_error"](result.K, oracle))
 
 
@@ -168,20 +172,20 @@ def main(
     quick: bool,
     as_json: bool,
 ) -> None:
-    """Race the learner against a stand-in that learns nothing (the floor) and one that runs odmd.
+    """Compare the learner with a stand-in that learns nothing (the floor) and one that runs odmd.
 
     All three get the same Publisher, Subscriber, sockets and bytes. The whole run takes about ten minutes.
     """
     fair_blas()
-    with one_line_errors(), Track() as track:
+    with one_line_errors(), Workers() as workers:
         cases = list(product(transport or TRANSPORTS, system or SYSTEMS))
-        meeting = Meeting(Report(as_json), track, cases, 1 if quick else rounds, 0.001 if quick else 1.0)
+        benchmark = Benchmark(Report(as_json), workers, cases, 1 if quick else rounds, 0.001 if quick else 1.0)
         for part in only or PARTS:
             if part == "load":
-                meeting.load(LOADS[2:4] if quick else LOADS, plot)
+                benchmark.load(LOADS[2:4] if quick else LOADS, plot)
             else:
-                getattr(meeting, part)()
-        meeting.report.finish()
+                getattr(benchmark, part)()
+        benchmark.report.finish()
 
 
 if __name__ == "__main__":

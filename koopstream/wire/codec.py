@@ -50,16 +50,17 @@ def encode(kind: str, /, **fields: Any) -> bytes:
     return pack({"v": VERSION, "type": kind, **fields})
 
 
-def pack(value: Any) -> bytes:
+def pack(value: Any, room: int = 1024) -> bytes:
+    """`room` is the expected size. A buffer that is too small is copied each time that it grows."""
     try:
-        return bytes(msgpack.packb(value, default=_packable, buf_size=1024))
+        return bytes(msgpack.packb(value, default=_packable, buf_size=room))
     except (TypeError, OverflowError, UnicodeError) as error:
         raise InputError(f"this cannot be sent: {error}") from None
 
 
 def _packable(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        return {"shape": value.shape, "data": value.astype(DOUBLE, copy=False).tobytes()}
+        return {"shape": value.shape, "data": np.ascontiguousarray(value, DOUBLE).reshape(-1).data}
     if isinstance(value, np.bool_ | np.integer | np.floating):
         return value.item()
     raise TypeError(f"{type(value).__name__} has no form on the wire")

@@ -177,7 +177,7 @@ class Inbox:
             run.times.append(times)
         if message.due is not None:
             run.dues.append(message.due)
-        charge = len(data) + OVERHEAD + len(message.bookmark or b"")
+        charge = len(data) + OVERHEAD
         run.rows += rows
         run.size += charge
         self.waiting += charge
@@ -185,12 +185,14 @@ class Inbox:
 
     def _begin_run(self, message: Rows, whole: bool) -> Run:
         """A break, dropped rows and a bookmark belong to a message's first row, so they count only if that is new."""
-        run = Run(message.type, 0, whole and (message.interrupted or message.dropped > 0))
-        run.times, run.missing, run.labels = [] if message.times else None, message.missing, message.labels
+        interrupted = whole and (message.interrupted or message.dropped > 0)
+        run = Run(message.type, 0, interrupted, [], [] if message.times else None, [])
+        run.missing, run.labels = message.missing, message.labels
         if whole:
             run.dropped, run.bookmark = message.dropped, message.bookmark
         if run.bookmark is not None:
-            self.bookmark = self.position, run.bookmark
+            self.bookmark, run.size = (self.position, run.bookmark), len(run.bookmark)
+            self.waiting += run.size
         self.runs.append(run)
         return run
 

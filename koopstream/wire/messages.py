@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, ValidationError, convert, field
 
 from koopstream.learning.arrays import Array
 from koopstream.wire import codec
@@ -253,4 +253,11 @@ TO_LEARNER: Mapping[str, type[Message]] = {
 def read(fields: Fields, types: Mapping[str, type[Any]]) -> Any:
     """The typed message that the fields from `codec.decode` hold, or None if their type is not among `types`."""
     kind = types.get(fields["type"])
+    # Rows come by the hundred thousand a second, and `checked` takes three times as long as a plain conversion. That
+    # would accept text as base64, so it serves only a message with no optional field but `due`, and binary data.
+    if kind is Rows and len(fields) == 7 and "due" in fields and type(fields.get("data")) is bytes:
+        try:
+            return convert(fields, Rows)
+        except ValidationError:
+            pass
     return None if kind is None else codec.checked(kind, fields)

@@ -51,21 +51,23 @@ class ModelWriter:
             self._lifting, self._packed = lifting, _pack_lifting(lifting)
         factor, weights = regression.solution()
         rows = layout.state_features
-        return codec.encode(
-            "model",
-            stream=self._name,
-            epoch=self._epoch,
-            counter=counter,
-            pairs=stream.pairs,
-            due=due,
-            dt=stream.dt,
-            delta=regression.delta,
-            provisional=settled is not stream,
-            lifting=self._packed,
-            K=weights[:rows],
-            readout=weights[rows:] if len(weights) > rows else None,
-            factor=factor,
-        )
+        fields = {
+            "v": codec.VERSION,
+            "type": "model",
+            "stream": self._name,
+            "epoch": self._epoch,
+            "counter": counter,
+            "pairs": stream.pairs,
+            "due": due,
+            "dt": stream.dt,
+            "delta": regression.delta,
+            "provisional": settled is not stream,
+            "lifting": self._packed,
+            "K": weights[:rows],
+            "readout": weights[rows:] if len(weights) > rows else None,
+            "factor": factor,
+        }
+        return codec.pack(fields, room=len(self._packed) + weights.nbytes + factor.nbytes + 2048)
 
 
 class ModelReader:

@@ -32,14 +32,17 @@ class Acknowledgements:
         if awaited or size >= WINDOW // 8:
             self._awaited[producer] = None
 
+    def send_now(self, producer: ProducerState) -> None:
+        self._idle.pop(producer, None)
+        self._sessions.tell(producer, "ack", **marks(producer))
+
     def send(self, now: float, saved: Iterable[ProducerState] = ()) -> None:
         owed, self._awaited = [*self._awaited, *saved], {}
         if now >= self.next_due:
             owed += self._idle
             self._next_round = now + _SPACING * (len(self._sessions) - 1)
         for producer in dict.fromkeys(owed):
-            self._idle.pop(producer, None)
-            self._sessions.tell(producer, "ack", **marks(producer))
+            self.send_now(producer)
 
 
 def marks(producer: ProducerState) -> dict[str, Any]:

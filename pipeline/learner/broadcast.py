@@ -1,6 +1,7 @@
 """What the learner publishes, to whom, and when."""
 
 import logging
+import math
 import time
 from collections.abc import Iterator
 
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _REPORT_BYTES = 256 << 20  # of all streams' reports together
 _MOST_DELETED = 1000  # streams whose last status is kept for slow subscribers
+REST = 10  # in a burst, the pause after a model is so many times as long as it took to make
 _END_OF_ALARMS: Key = "alarms_listed", "", ""
 
 
@@ -33,7 +35,8 @@ class Broadcast:
         self._notices = RateLimitedLog(log)
         self.subscriptions: dict[bytes, Subscription] = {}
         self._listeners: dict[tuple[str, str], list[Subscription]] = {}
-        self._unpublished: dict[ServedStream, None] = {}
+        self._unpublished: dict[ServedStream, float] = {}  # with the time before which a burst holds it back
+        self._rest_until: dict[ServedStream, float] = {}
         self._next_model: dict[ServedStream, float] = {}
         self.stale_statuses: dict[ServedStream, None] = {}
         self._deleted: dict[str, bytes] = {}
@@ -95,18 +98,20 @@ class Broadcast:
 
     def forward(self, served: ServedStream, producer: ProducerState, batch: Batch) -> None:
         """Pass a batch's rows on to those who want samples."""
-        if not (len(batch.rows) or len(batch.spans)):
+        if not (len(batch.spans) or len(batch.rows)):
             return
-        index, frames = producer.next_index(), dict[bool, bytes | None]()
+        index = producer.next_index()
+        frames: dict[bool, bytes | None] = {}
         for subscription in self.listeners("samples", served.name):
             if (with_missing := subscription.takes_missing) not in frames:
                 frames[with_missing] = served.samples_frame(producer, batch, index, with_missing)
             if frame := frames[with_missing]:
                 subscription.queue_samples(frame)
 
-    def model_changed(self, served: ServedStream) -> None:
+    def model_changed(self, served: ServedStream, burst: bool = False) -> None:
+        """`burst` says that its rows came faster than they could be taken one message at a time."""
         if self.listeners("model", served.name) or (self._mirror and self._mirror.wants(served.name)):
-            self._unpublished[served] = None
+            self._unpublished[served] = self._rest_until.get(served, 0.0) if burst else 0.0
 
     def status_changed(self, served: ServedStream) -> None:
         self.stale_statuses[served] = None
@@ -121,7 +126,8 @@ class Broadcast:
     def withdraw(self, served: ServedStream, deleted: bool) -> None:
         """Drop all that was to be said of a stream that has been reset or deleted, and send its status."""
         self._report_bytes -= len(self._reports.pop(served.name, b""))
-        for table in (self._unpublished, self._next_model, self.stale_statuses):
+        self.stale_statuses.pop(served, None)
+        for table in (self._unpublished, self._rest_until, self._next_model):
             table.pop(served, None)
         if deleted:
             self._deleted[served.name] = self._status_frame(served, ended=True, deleted=True)
@@ -139,7 +145,9 @@ class Broadcast:
         for key in self._alarms.take_dropped():
             for subscription in self.subscriptions.values():
                 subscription.drop_alarm(*key)
-        for served in [each for each in self._unpublished if keeping_up or now >= self._next_model.get(each, 0.0)]:
+        for served, rested in list(self._unpublished.items()):
+            if now < (rested if keeping_up else self._next_model.get(served, 0.0)):
+                continue
             del self._unpublished[served]
             self._next_model[served] = now + self.interval
             self.note("model", served.name)
@@ -168,12 +176,13 @@ class Broadcast:
     def release(self) -> None:
         """Before the last flush: what is owed goes out, whatever the credit."""
         self.publish_statuses()
-        self.publish(0.0, keeping_up=True)
+        self.publish(math.inf, keeping_up=True)
         for subscription in self.subscriptions.values():
             subscription.release()
 
     def timers(self) -> Iterator[float]:
-        return (due for each in self.subscriptions.values() if (due := each.next_due) is not None)
+        yield from self._unpublished.values()
+        yield from (due for each in self.subscriptions.values() if (due := each.next_due) is not None)
 
     def _frame(self, subscription: Subscription, key: Key) -> bytes | None:
         topic, name, id = key
@@ -211,4 +220,6 @@ class Broadcast:
             return None
         finally:
             if self.interval:  # under a backlog, a model that is costly to make goes out less often
-                self._next_model[served] = began + max(self.interval, 5 * (time.monotonic() - began))
+                cost = time.monotonic() - began
+                self._next_model[served] = began + max(self.interval, 5 * cost)
+                self._rest_until[served] = began + min(self.interval, REST * cost)

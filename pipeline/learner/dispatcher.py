@@ -9,7 +9,7 @@ from koopstream.clients.rate_limited_log import RateLimitedLog
 from koopstream.errors import InputError
 from koopstream.wire import codec, messages
 from koopstream.wire.codec import BadMessage, Fields
-from koopstream.wire.messages import TO_LEARNER, Message, Sequenced
+from koopstream.wire.messages import TO_LEARNER, Message, Rows, Sequenced, Sync
 from pipeline.learner.acknowledgements import Acknowledgements
 from pipeline.learner.alarms.register import AlarmRegister
 from pipeline.learner.alarms.watchdog import Watchdog
@@ -79,7 +79,9 @@ class Dispatcher:
                 )
             fields = codec.decode(frame)
             message = messages.read(fields, TO_LEARNER)
-            if isinstance(message, Sequenced):
+            if type(message) is Rows:
+                self._intake.receive_rows(peer, message)
+            elif type(message) is Sync:
                 self._intake.receive(peer, message)
             elif message is None:
                 raise BadMessage(f"its type, {codec.brief(fields['type'])}, is unknown")

@@ -23,7 +23,7 @@ class Intake:
         send: Send,
     ) -> None:
         self._streams, self._sessions, self._scheduler, self._acks = streams, sessions, scheduler, acks
-        self._checkpoints, self._send = checkpoints, send
+        self._checkpoints, self._send, self._merges = checkpoints, send, scheduler.merges
 
     def open(self, peer: bytes, message: Open) -> None:
         served = self._streams.open(message)
@@ -51,29 +51,44 @@ class Intake:
         connected = self._sessions.of_producer(producer) is not None
         return connected or producer in self._scheduler.waiting or producer.ingest.held > producer.ingest.held_for_dt
 
+    def receive_rows(self, peer: bytes, message: Rows) -> None:
+        """Take `pairs` or `samples`. All but the usual outcome is left to `receive`."""
+        if (session := self._sessions.find(peer, message.session)) is None:
+            return self.receive(peer, message)
+        inbox = session.producer.inbox
+        idle = not inbox.runs
+        try:
+            inbox.accept(message, self._merges)
+        except BadMessage as error:
+            return self.receive(peer, message, str(error))
+        except OutOfStep:
+            self._reopen(session)
+        if idle:
+            self._follow_up(session)
+
     def receive(self, peer: bytes, message: Sequenced, fault: str = "") -> None:
-        """Take `pairs`, `samples`, `sync` or `end`. With `fault`, only the place of the message could be read."""
+        """Take `sync` or `end`. With `fault`, take any of a producer's messages of which only the place can be used."""
         if (session := self._sessions.find(peer, message.session)) is None:
             self._send(peer, codec.encode("reopen", session=message.session))
             return
-        producer = session.producer
         try:
-            if type(message) is Rows:
-                try:
-                    producer.inbox.accept(message, self._scheduler.merges)
-                except BadMessage as error:
-                    self._pass_over(session, message, str(error))
-            elif type(message) is Sync:
+            if isinstance(message, Sync):
                 self._sync(session, message)
             else:
                 self._pass_over(session, message, fault)
         except OutOfStep:
-            self._sessions.tell(producer, "reopen")
-            self._sessions.close(session)
-        if producer.inbox.runs:
-            self._scheduler.enlist(session.served, producer)
+            self._reopen(session)
+        self._follow_up(session)
+
+    def _reopen(self, session: Session) -> None:
+        self._sessions.tell(session.producer, "reopen")
+        self._sessions.close(session)
+
+    def _follow_up(self, session: Session) -> None:
+        if session.producer.inbox.runs:
+            self._scheduler.enlist(session.served, session.producer)
         else:
-            self._acks.owe(producer)
+            self._acks.owe(session.producer)
 
     def _pass_over(self, session: Session, message: Sequenced, fault: str) -> None:
         if message.type in ("pairs", "samples"):

@@ -19,7 +19,7 @@ from koopstream.clients.addresses import DEFAULT_ADDRESS
 from koopstream.clients.link import Context
 from koopstream.ingest.block import Block
 from koopstream.ingest.road import Ingest
-from koopstream.learning.layout import Layout
+from koopstream.learning.layout import Layout, default_names
 from koopstream.learning.settings import Settings
 from koopstream.learning.stream import Stream
 from koopstream.wire.codec import shard_of
@@ -286,7 +286,10 @@ class Learner:
 
 def _load_kernels() -> None:
     """Load or compile the kernels before any row has to wait for them."""
-    Stream(Layout(Settings(raw=True), ["x"])).learn(np.ones((2, 2, 1)))
+    stream = Stream(Layout(Settings(raw=True), default_names(24)))
+    for pairs in (2, 2, 256, 256):  # short blocks and long ones have kernels of their own
+        stream.learn(np.random.default_rng(pairs).normal(size=(pairs, 2, 24)))
+    stream.model()
     ingest = Ingest(Layout(Settings(), ["x"]))
     ingest.feed(Block.of(np.ones((2, 1))))
     ingest.flush()

@@ -2,12 +2,11 @@
 
 import logging
 import time
-from collections.abc import Iterable
 
 from koopstream.clients.rate_limited_log import RateLimitedLog
-from koopstream.ingest.road import Batch
 from koopstream.learning.arrays import LARGEST
 from koopstream.wire.inbox import Run
+from koopstream.wire.outbox import WINDOW
 from pipeline.learner.acknowledgements import Acknowledgements
 from pipeline.learner.broadcast import Broadcast
 from pipeline.learner.producer_state import ProducerState
@@ -18,6 +17,12 @@ from pipeline.learner.state.checkpoints import Checkpoints
 log = logging.getLogger(__name__)
 
 _WORK_SECONDS = 0.005  # between two looks at the socket
+_BURST_MESSAGES, _BURST_BYTES = 8, WINDOW // 4
+
+
+def is_burst(messages: int, size: int) -> bool:
+    """Whether so many messages or bytes in one turn show that rows come faster than they can be taken one by one."""
+    return messages >= _BURST_MESSAGES or size >= _BURST_BYTES
 
 
 class Scheduler:
@@ -62,8 +67,10 @@ class Scheduler:
         if run.dues:
             self._dues.append((served, run.dues))
         served.note_run(run, now)
+        if run.size >= _BURST_BYTES:  # the producer may be waiting for room, and can refill it while these are learned
+            self._acks.send_now(producer)
         with_rows = bool(self._broadcast.listeners("samples", served.name))
-        self._learn(served, producer, producer.batches(run, with_rows, now), run.rows, run.size)
+        self._learn(served, producer, run, with_rows, now)
 
     def release_overdue(self, now: float) -> None:
         """Learn the rows that are held back, where no more seem to be coming."""
@@ -83,15 +90,12 @@ class Scheduler:
                 self._release(served, producer, now)
 
     def _release(self, served: ServedStream, producer: ProducerState, now: float) -> None:
-        batches = producer.batches(Run("flush", 0, False), True, now)
-        self._learn(served, producer, batches, producer.ingest.held, 0)
+        self._learn(served, producer, Run("flush", 0, False), True, now)
 
-    def _learn(
-        self, served: ServedStream, producer: ProducerState, batches: Iterable[tuple[Batch, int]], rows: int, size: int
-    ) -> None:
+    def _learn(self, served: ServedStream, producer: ProducerState, run: Run, with_rows: bool, now: float) -> None:
         counter, inbox = served.counter, producer.inbox
         try:
-            for batch, unusable in batches:
+            for batch, unusable in producer.batches(run, with_rows, now):
                 outliers = served.outliers
                 if refused := unusable + served.learn(producer, batch):
                     reason = f"not finite, or over {LARGEST:g} as they are or once lifted"
@@ -103,14 +107,14 @@ class Scheduler:
         except (ValueError, MemoryError) as error:  # one stream's trouble must not stop the others
             producer.ingest.interrupt()
             reason = str(error) or "out of memory"
-            self.refuse_rows(served, producer, max(1, rows), f"{rows} before row {inbox.learned}: {reason}")
+            self.refuse_rows(served, producer, max(1, run.rows), f"{run.rows} before row {inbox.learned}: {reason}")
         if served.counter != counter:
-            self._broadcast.model_changed(served)
+            self._broadcast.model_changed(served, is_burst(len(run.dues), run.size))
         self._broadcast.status_changed(served)
         if held := producer.ingest.held:
             self._holding[producer] = served
         awaited = inbox.awaited
-        self._acks.learned(producer, size, awaited)
+        self._acks.learned(producer, run.size, awaited)
         if self._checkpoints is None:
             inbox.saved_in_memory(held)
         else:

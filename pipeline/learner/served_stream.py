@@ -1,5 +1,6 @@
 """A named stream in a running learner: its model, its producers and its counts."""
 
+import contextlib
 import math
 import time
 from collections import deque
@@ -12,6 +13,7 @@ from msgspec import Struct
 from koopstream.ingest.road import Batch
 from koopstream.learning.archive import Record
 from koopstream.learning.arrays import shaped
+from koopstream.learning.credibility import doubts
 from koopstream.learning.stream import Stream
 from koopstream.state import state_in, with_state
 from koopstream.wire import codec
@@ -23,6 +25,7 @@ from koopstream.wire.models import ModelWriter
 from pipeline.learner.producer_state import ProducerFacts, ProducerState
 
 _LATENCIES = 500  # messages behind the percentiles
+_DOUBTS_EVERY = 30.0  # seconds
 _MOST_NAMES = 4096  # a status is sent often, so a wide field's goes without its names and units
 _COUNTS = ("refused", "dropped", "lost", "outliers")
 _INGEST = "ingest"  # the member of a checkpoint that holds the state of each producer's rows
@@ -62,6 +65,8 @@ class ServedStream:
 
     def _use(self, stream: Stream, epoch: int) -> None:
         self.stream, self.epoch, self._writer, layout = stream, epoch, ModelWriter(self.name, epoch), stream.layout
+        self._doubts: list[str] = []
+        self._doubted_pairs, self._next_doubts = 0, 0.0
         # The rows of one turn take about ten milliseconds, so that one stream cannot keep the others waiting.
         work = layout.features * (layout.features + layout.targets) + layout.span_bytes + 2000
         self.turn = max(8, 40_000_000 // work)
@@ -214,11 +219,22 @@ class ServedStream:
 
     def review(self) -> list[str]:
         """Bring `warnings` up to date, and return the new ones."""
-        found = self.stream.warnings()
+        found = self.stream.warnings() + self._current_doubts()
         for producer in self._current_producers():
             found += producer.ingest.warnings()
         new, self.warnings = [text for text in found if text not in self.warnings], list(dict.fromkeys(found))
         return new
+
+    def _current_doubts(self) -> list[str]:
+        """They take a model, so they are judged again only when the pairs have doubled or ended, or after a while."""
+        pairs, now = self.stream.pairs, time.monotonic()
+        if self.stream.lifting is None or pairs in (0, self._doubted_pairs):
+            return self._doubts
+        if pairs >= 2 * self._doubted_pairs or now >= self._next_doubts or self.ended:
+            self._doubted_pairs, self._next_doubts = pairs, now + _DOUBTS_EVERY
+            with contextlib.suppress(ValueError, MemoryError):  # publishing the model reports that
+                self._doubts = doubts(self.stream.model())
+        return self._doubts
 
     def model_record(self) -> Record:
         """A copy of the stream without its producers."""

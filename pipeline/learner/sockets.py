@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 Socket = zmq.Socket[bytes]
 _NOBLOCK, _MORE_NOBLOCK, _RCVMORE = int(zmq.NOBLOCK), int(zmq.NOBLOCK | zmq.SNDMORE), zmq.RCVMORE
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 _LINGER = 1000  # milliseconds for the last frames to leave
 _MIRROR_BYTES = 64 << 20
 _DOMAIN = "koopstream"  # pyzmq finds a callback only under the exact domain, not under "*"
@@ -150,7 +151,9 @@ class Router:
         """Hand on what has come, within these bounds: None for a message of several frames. True if that was all."""
         receive, get = self.socket.recv, self.socket.get
         receive_frame = self._receive_with_key if self._checks_keys else receive
-        for _ in range(frames):
+        for index in range(frames):
+            if index == 1 and not int(get(_EVENTS)) & _READABLE:  # as is usual; raising zmq.Again is slow
+                return True
             try:
                 peer = receive(_NOBLOCK)
             except zmq.Again:

@@ -1,5 +1,6 @@
 """The learner's rivals: the least that can stand behind the same socket and speak the same protocol."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -18,10 +19,13 @@ from koopstream.learning.stream import Stream
 from koopstream.wire import codec
 from koopstream.wire.messages import Subscribe
 from koopstream.wire.models import ModelWriter
+from koopstream.wire.outbox import OVERHEAD
 from koopstream.wire.subscription import Subscription
+from pipeline.learner.broadcast import REST
 from pipeline.learner.dispatcher import pong
 from pipeline.learner.limits import Limits
 from pipeline.learner.options import Options
+from pipeline.learner.scheduler import is_burst
 from pipeline.learner.sockets import Guard, Router
 
 
@@ -45,6 +49,8 @@ class Floor:
         self._pings: dict[bytes, int] = {}
         self._producer, self._session, self._ack_owed, self._ended = b"", 0, False, False
         self._rows, self._due = 0, 0.0
+        self._messages = self._bytes = 0  # in this turn
+        self._rest_until = 0.0
         self.model: dict[str, Any] = {}
 
     def prepare(self, settings: Settings, channels: int) -> None:
@@ -52,19 +58,26 @@ class Floor:
         stream = Stream(Layout(settings, [f"x{index}" for index in range(channels)]))
         stream.learn(np.ones((1, 2, channels)))
         self.model = codec.decode(ModelWriter("bench", 1).write(stream, 0, None))
+        self._room = len(codec.pack(self.model)) + 1024
 
     def learn(self, data: bytes, rows: int) -> None:
         """Take the pairs of one message."""
 
-    def frame(self, *_: object) -> bytes:
+    def frame(self) -> bytes:
         self.model |= {"counter": self._rows, "pairs": self._rows, "due": self._due}
-        return bytes(msgpack.packb(self.model))
+        return codec.pack(self.model, room=self._room)
+
+    def _timed_frame(self, *_: object) -> bytes:
+        began, frame = time.monotonic(), self.frame()
+        self._rest_until = began + min(Options.publish_interval, REST * (time.monotonic() - began))
+        return frame
 
     def _take(self, peer: bytes, frame: bytes | None) -> None:
         message = msgpack.unpackb(frame)
         kind = message["type"]
         if kind == "pairs":
             self.learn(message["data"], message["rows"])
+            self._messages, self._bytes = self._messages + 1, self._bytes + len(message["data"]) + OVERHEAD
             self._rows, self._due, self._ack_owed = self._rows + message["rows"], message["due"], True
         elif kind in ("sync", "end"):
             self._ack_owed, self._ended = True, kind == "end"
@@ -85,16 +98,20 @@ class Floor:
         self._router.send(self._producer, codec.encode(kind, session=self._session, **marks, **fields))
 
     def _run(self) -> None:
-        published, next_model, interval = 0, 0.0, Options().publish_interval
+        published, next_model, rested, interval = 0, 0.0, 0.0, Options().publish_interval
         while not self._stop.is_set():
-            zmq.zmq_poll([(self._router.socket, zmq.POLLIN)], 50)
+            pause = 0.05 if published == self._rows else max(0.0, rested - time.monotonic())
+            zmq.zmq_poll([(self._router.socket, zmq.POLLIN)], math.ceil(1000 * pause))
+            self._messages = self._bytes = 0
             drained, now = self._router.drain(self._take, 1000, 1 << 20), time.monotonic()
-            if published < self._rows and (drained or now >= next_model):
+            if self._messages:
+                rested = self._rest_until if is_burst(self._messages, self._bytes) else 0.0
+            if published < self._rows and now >= (rested if drained else next_model):
                 published, next_model = self._rows, now + interval
                 for subscription in self._subscriptions.values():
                     subscription.note(("model", "bench", ""))
             for peer, subscription in self._subscriptions.items():
-                for frame in subscription.frames(now, self.frame):
+                for frame in subscription.frames(now, self._timed_frame):
                     self._router.send(peer, frame)
             if self._ack_owed:
                 self._ack_owed = False
@@ -127,6 +144,6 @@ class Odmd(Floor):
         for x, y in self._lift(np.frombuffer(data).reshape(rows, 2, -1)):
             self._peer.update(x, y)
 
-    def frame(self, *_: object) -> bytes:
+    def frame(self) -> bytes:
         self.model["K"]["data"] = self._peer.A.tobytes()
         return super().frame()

@@ -3,6 +3,7 @@
 import itertools
 import threading
 import time
+import zlib
 
 import msgpack
 import numpy as np
@@ -90,6 +91,47 @@ def test_under_a_backlog_models_go_out_once_an_interval_and_the_last_at_once():
         bench.broadcast.flush(time.monotonic(), lambda _, content: sent.append(msgpack.unpackb(content)) or True)
     assert [each["pairs"] for each in sent] == [9]
     assert [each["pairs"] for each in bench.ask() if each["type"] == "model"] == [199]
+
+
+def test_in_a_burst_the_learner_rests_after_a_costly_model_but_not_after_a_single_message(monkeypatch):
+    clock = [100.0]
+    write = ModelWriter.write
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(ModelWriter, "write", lambda *given: clock.append(clock.pop() + 0.002) or write(*given))
+    bench = Bench()
+    bench.ask(frame("subscribe", topics=["model"]))
+    bench.open()
+
+    def models(start, stop):
+        frames = [samples_frame(ROWS[at : at + 1], at, due=1.0) for at in range(start, stop)]
+        return [each["pairs"] for each in bench.ask(*frames) if each["type"] == "model"]
+
+    assert models(0, 20) == [19] and models(20, 40) == []
+    clock[0] = min(bench.broadcast.timers())
+    assert clock[0] == pytest.approx(100.02) and models(40, 40) == [39]
+    assert models(40, 41) == [40]
+
+
+def test_a_status_says_when_k_has_too_few_pairs_to_be_believed(site):
+    rows = noise(200, 30)
+    with site.learner():
+        site.publish(rows[:40])
+        assert "too few pairs" in site.status(lambda status: status.warnings).warnings[0]
+        site.publish(rows[40:])
+        site.status(lambda status: not status.warnings)
+
+
+def test_a_partition_gets_only_its_own_streams_and_a_new_interval_takes_effect_at_once(site):
+    names = [f"feeder {number}" for number in range(6)]
+    with site.learner():
+        for name in names:
+            site.publish(ROWS[:5], name)
+        feed, seen = site.feed("model", partition=(1, 2), interval=3600), []
+        until(lambda: seen.extend(feed.poll(0.02)) or (seen and not feed.behind))
+        assert [model.stream for model in seen] == [name for name in names if zlib.crc32(name.encode()) % 2]
+        site.publish(ROWS[:5], seen[0].stream)
+        feed.set_interval(0)
+        assert [model.pairs for model in until(lambda: feed.poll(0.02))] == [8]
 
 
 def test_k_is_serialised_only_for_a_listener(site, monkeypatch):

@@ -12,14 +12,15 @@ This is the error-correction form of an autoregression. With all coefficients ze
 features out shrinks it towards persistence.
 """
 
-import numba
+import math
+
 import numpy as np
 
+from koopstream.analysis.forecasting.kernels import dot, helper, kernel
 from koopstream.analysis.forecasting.past import Ages, Past
 from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.history import Numbers
 from koopstream.learning.arrays import Array
-from koopstream.learning.compiling import compiled, inlined
 
 
 class Autoregression(Stored):
@@ -40,21 +41,13 @@ class Autoregression(Stored):
 
         `planned` is (origins, steps, inputs). With no steps, the inputs are held.
         """
-        model = self.sources, self.anchors, self.coefficients, self.orders
-        _forecast(past.levels, past.ages, *model, origins - past.first, planned, out, slots, member)
+        model = self.sources, self.anchors, self.coefficients.reshape(-1), self.orders
+        width, features = self.sources.shape[1], self.coefficients.shape[2]
+        work = np.empty(self.first_lag), np.empty(out.shape[2] * width + features), np.empty(width)
+        _forecast(past.levels, past.ages, *model, origins - past.first, planned, out, slots, member, *work)
 
 
-@numba.njit(fastmath={"reassoc", "contract"}, forceinline=True, _nrt=False)  # type: ignore[call-overload,untyped-decorator]
-def dot(first: Array, start: int, second: Array, offset: int, count: int) -> float:
-    """The product of `count` entries from these positions on, summed in whichever order is fastest."""
-    total = 0.0
-    for index in range(count):
-        # Unsigned positions need no test for a negative index, which would keep the loop from being vectorised.
-        total += first[np.uint64(start + index)] * second[np.uint64(offset + index)]
-    return total
-
-
-@inlined
+@helper
 def gather(levels: Array, ages: Ages, sources: Numbers, column: int, lags: int, out: Array, start: int) -> None:
     """Write the last changes of the sources up to this column into `out`, from position `start` on."""
     width = len(sources)
@@ -68,7 +61,7 @@ def gather(levels: Array, ages: Ages, sources: Numbers, column: int, lags: int, 
             out[start + lag * width + index] = 0.0
 
 
-@compiled
+@kernel
 def _forecast(
     levels: Array,
     ages: Ages,
@@ -81,13 +74,16 @@ def _forecast(
     out: Array,
     slots: Numbers,
     member: int,
+    head: Array,
+    changes: Array,
+    level: Array,
 ) -> None:
-    groups, targets, features = coefficients.shape
-    width, horizon = sources.shape[1], out.shape[2]
-    first_lag = 1 + 2 * width - targets
-    flat = coefficients.reshape(coefficients.size)
-    # Time runs backwards in `changes`, so the features of each step are a window that moves towards its start.
-    head, changes, level = np.empty(first_lag), np.empty(horizon * width + features), np.empty(width)
+    """The last three arrays are room to work in. `head` takes the features before the lags.
+
+    Time runs backwards in `changes`, so the lags of each step are a window that moves towards its start.
+    """
+    (groups, width), horizon, first_lag = sources.shape, out.shape[2], len(head)
+    targets, features = 1 + 2 * width - first_lag, len(changes) - horizon * width
     for origin in range(len(columns)):
         column, slot = columns[origin], slots[origin]
         for group in range(groups):
@@ -95,7 +91,7 @@ def _forecast(
             gather(levels, ages, sources[group], column, (used + width - 1) // width, changes, horizon * width)
             for index in range(width):
                 value = levels[sources[group, index], column]
-                level[index] = anchors[group, index] if np.isnan(value) else value
+                level[index] = anchors[group, index] if math.isnan(value) else value
             head[0] = 1.0
             for step in range(horizon):
                 at = (horizon - 1 - step) * width
@@ -103,14 +99,16 @@ def _forecast(
                     head[1 + index] = level[index] - anchors[group, index]
                 for index in range(targets, width):
                     change = planned[origin, step, index - targets] - level[index] if planned.shape[1] else 0.0
-                    change = 0.0 if np.isnan(change) else change
+                    change = 0.0 if math.isnan(change) else change
                     head[1 + width + index - targets] = changes[at + index] = change
                     level[index] += change
                 for index in range(targets):
                     row = (group * targets + index) * features
-                    change = dot(flat, row + first_lag, changes, at + width, used) + dot(flat, row, head, 0, first_lag)
+                    change = dot(coefficients, row + first_lag, changes, at + width, used) + dot(
+                        coefficients, row, head, np.int64(0), first_lag
+                    )
                     alive = ages[sources[group, index], column] >= 0
                     changes[at + index] = change if alive else 0.0
                     level[index] += changes[at + index]
                     ready = alive and orders[group] >= 0
-                    out[slot, member, step, group * targets + index] = level[index] if ready else np.nan
+                    out[slot, member, step, group * targets + index] = level[index] if ready else math.nan

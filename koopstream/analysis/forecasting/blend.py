@@ -25,11 +25,10 @@ class Blend(Stored):
         Returns each member's weight in the last forecast, as (members, outputs). Persistence has the rest.
         """
         if self._weighting:
-            shares = self._weighting.advance(rows, first, pending, opened)[:-1]
+            shares = self._weighting.advance(rows, first, pending, opened)
         else:
             shares = np.ones((1, rows.shape[1]))
             for slot in pending.slots[len(pending.slots) - opened :]:
-                own = pending.members[slot, 0]
-                pending.values[slot] = own if np.isfinite(own[0, 0]) else np.nan
+                pending.values[slot] = pending.members[slot, 0]
         self._calibration.advance(rows, first, pending, opened)
         return shares

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,6 @@ from koopstream.errors import InputError
 from koopstream.ingest.block import Block
 from koopstream.learning.arrays import LARGEST, Array, Mask, finite
 from koopstream.learning.model import Model
-from koopstream.learning.settings import Settings
 
 _VERSION = 1  # of the state
 _PIECE_VALUES = 1 << 20  # the most rows' values, or values of K's forecasts, that are worked on at once
@@ -73,6 +73,7 @@ class Forecaster(Stored):
         self._planned = Blend(*self._shape, self._alone, planned=True) if replays else None
         self._scorecard = Scorecard(horizon, outputs, self._alone)
         self._newest_origin, self._replayed = -_NEVER, 0
+        self._weights: Array | None = None  # in the forecast from the newest row, once that has been made
 
     def use(self, model: Model) -> None:
         """Go on with this model of K, which must have learned no row that `update` has not been given."""
@@ -80,13 +81,14 @@ class Forecaster(Stored):
         if (len(layout.channels), layout.inputs) != (self._history.values.shape[1], self._inputs):
             raise InputError("the model has other channels or inputs than the rows that are being forecast")
         self._k.use(model)
+        self._weights = None
 
     def update(self, block: Block) -> None:
         """Take the next rows. A value that is NaN, infinite or too large to square is missing."""
         channels = self._history.values.shape[1]
         if block.values.shape[1:] != (channels,) or block.starts.shape != (len(block),):
             raise InputError(f"the rows must have shape (m, {channels}), not {block.values.shape}")
-        capacity, spacing = self._room()
+        (capacity, spacing), self._weights = self._room(), None
         if capacity != self._pending.capacity:
             self._pending.resize(capacity)
         origins_at_once = max(1, _PIECE_VALUES // max(self.horizon * len(self._outputs), self._k.size))
@@ -103,7 +105,7 @@ class Forecaster(Stored):
         `inputs` is (horizon, inputs) in the user's units, a row for each predicted sample; by default the last hold.
         The result is None before the first row, and for K alone while there is no model or no complete state.
         """
-        return self._newest(None if inputs is None else self._checked_plan(inputs))[0]
+        return self._newest(None if inputs is None else self._checked_plan(inputs))
 
     def scores(self) -> Scores:
         return self._scorecard.scores()
@@ -112,7 +114,9 @@ class Forecaster(Stored):
         """Each member's weight in the newest forecast, averaged over its steps and channels. They add up to 1."""
         if self._alone:
             return {"K": 1.0}
-        weights = dict(zip(self._names, self._newest(None)[1].tolist(), strict=True))
+        if self._weights is None:
+            self._newest(None)
+        weights = dict(zip(self._names, repeat(0.0) if self._weights is None else self._weights.tolist(), strict=False))
         return {**weights, "persistence": max(0.0, 1 - sum(weights.values()))}
 
     def state(self) -> dict[str, Any]:
@@ -126,6 +130,7 @@ class Forecaster(Stored):
         self._history.restore(state["history"])
         self.stride = int(state["stride"])
         self._k.forget()
+        self._weights = None
 
     def _room(self) -> tuple[int, int]:
         """How many open forecasts there is room for, and the spacing of their origins."""
@@ -141,42 +146,39 @@ class Forecaster(Stored):
         if len(origins):
             self._newest_origin = int(origins[-1])
             origins = origins[~starts[origins + 1 - first]]
-        own = self._k.scored(history, origins)
+        own, diverged = self._k.forecast(history, origins)
         while done < history.count:
             fit_due, replay_due = members.next_fit(self.stride) if members else _NEVER, self._next_replay(done)
             end, free = min(fit_due, replay_due, history.count), pending.capacity - len(pending.slots)
             if len(origins) > free and origins[free] + 1 < end:
                 end = int(origins[free]) + 1
                 if end == done:  # every slot is taken, which happens only after `memory` was lowered
-                    origins, own = origins[1:], own[1:]
+                    origins, own, diverged = origins[1:], own[1:], diverged[1:]
                     continue
             count = origins.searchsorted(end - 1)
             rows = slice(done - first, end - first)
-            self._advance(values[rows], starts[rows], done, origins[:count], own[:count], spacing)
+            slots = pending.open(origins[:count], spacing, own[:count], diverged[:count])
+            self._advance(values[rows], starts[rows], done, slots)
             if end == replay_due:
                 self._replay(end)
             if members and end == fit_due:
                 members.fit(self._replay_reach())
-            origins, own, done = origins[count:], own[count:], end
+            origins, own, diverged, done = origins[count:], own[count:], diverged[count:], end
         kept = self._k.delays or min(_KEPT_ROWS, _PIECE_VALUES // values.shape[1] + 1)
         history.trim(kept + self._replay_reach())
 
-    def _advance(self, values: Array, starts: Mask, first: int, origins: Numbers, own: Array, spacing: int) -> None:
-        """Take rows during which no member changes, and open the forecasts that start among them."""
+    def _advance(self, values: Array, starts: Mask, first: int, slots: Numbers) -> None:
+        """Take rows during which no member changes, and make the forecasts of these new slots on the way."""
         pending, rows = self._pending, values.take(self._outputs, axis=1) if self._inputs else values
-        slots = pending.open(origins, spacing)
-        pending.members[slots, 0] = own
         if starts.any():
             pending.cut(first + np.flatnonzero(starts))
         if self._members:
             self._members.extend(values, starts)
             if len(slots):
-                self._members.forecast(origins, None, pending.members, slots)
-        self._envelope.advance(rows, starts, first, pending, slots)
+                self._members.forecast(pending.origins[slots], None, pending.members, slots)
+        self._envelope.advance(rows, starts, first, pending, slots, self._k.settings.raw)
         self._held.advance(rows, first, pending, len(slots))
-        self._scorecard.advance(
-            rows, first, pending, (self._k.model.layout.settings if self._k.model else Settings).warmup
-        )
+        self._scorecard.advance(rows, first, pending, self._k.settings.warmup)
 
     def _replay_reach(self) -> int:
         return self.horizon + _REPLAYED if self._planned else 0
@@ -203,38 +205,39 @@ class Forecaster(Stored):
         rows = history.values[origins[0] + 1 - history.first : count - history.first].take(self._outputs, axis=1)
         self._planned.advance(rows, int(origins[0]) + 1, batch, len(origins))
 
-    def _batch(self, origins: Numbers, planned: Array | None, spacing: int) -> tuple[Pending, Array]:
+    def _batch(self, origins: Numbers, planned: Array | None, spacing: int) -> tuple[Pending, Array | None]:
         """The members' forecasts from these origins, in slots of their own and with the present envelope.
 
-        Also returns K's forecasts as they are, since the slots hold no more than a mark for one that diverged.
+        Also returns K's first forecast if it diverged, since the slots hold none that did.
         """
-        batch = Pending(len(origins), *self._shape)
-        slots = batch.open(origins, spacing)
-        own, diverged = self._k.forecast(self._history, origins, planned)
-        batch.members[:, 0] = own
-        batch.members[diverged, 0] = np.inf
+        batch, (own, diverged) = Pending(len(origins), *self._shape), self._k.forecast(self._history, origins, planned)
+        slots, no_rows = batch.open(origins, spacing, own, diverged), np.empty((0, len(self._outputs)))
         if self._members:
             self._members.forecast(origins, planned, batch.members, slots)
-        self._envelope.describe(batch)
-        return batch, own
+        self._envelope.advance(no_rows, np.empty(0, bool), self._history.count, batch, slots, self._k.settings.raw)
+        return batch, own[0] if diverged[0] else None
 
-    def _newest(self, planned: Array | None) -> tuple[IntervalForecast | None, Array]:
-        """The forecast from the newest row, and the members' mean weights in it."""
+    def _newest(self, planned: Array | None) -> IntervalForecast | None:
+        """The forecast from the newest row."""
         count = self._history.count
         if not count:
-            return None, np.zeros(len(self._names))
-        batch, own = self._batch(np.array([count - 1]), planned, self._room()[1])
+            return None
+        batch, runaway = self._batch(np.array([count - 1]), planned, self._room()[1])
         blend = self._held if planned is None or not self._planned else self._planned
-        shares = blend.advance(np.empty((0, len(self._outputs))), count, batch, 1).mean(axis=1)
-        values, widths, diverged = batch.values[0], batch.widths[0], self._alone and np.isinf(batch.members[0, 0, 0, 0])
-        if diverged:
-            values = own[0].copy()
-        elif self._alone and np.isnan(values[0, 0]):
-            return None, shares
+        shares = blend.advance(np.empty((0, len(self._outputs))), count, batch, 1)
+        values, widths, floor = batch.values[0], batch.widths[0], batch.context[0, FLOOR]
+        if planned is None:
+            known = ~np.isnan(values[0])
+            self._weights = shares @ known / max(1, known.sum())
+        del batch  # which frees the members' forecasts before the bounds need their room
+        if self._alone and runaway is not None:
+            return IntervalForecast(runaway.copy(), widths, widths.copy(), diverged=True)
+        if self._alone and np.isnan(values[0, 0]):
+            return None
         lower = values - widths
         if not self._alone:
-            np.maximum(lower, batch.context[0, FLOOR], out=lower)
-        return IntervalForecast(values, lower, np.add(values, widths, out=widths), bool(diverged)), shares
+            np.maximum(lower, floor, out=lower)
+        return IntervalForecast(values, lower, np.add(values, widths, out=widths), diverged=False)
 
     def _checked_plan(self, inputs: ArrayLike) -> Array:
         if not self._inputs:

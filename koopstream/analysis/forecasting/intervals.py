@@ -3,22 +3,26 @@
 A half-width is the typical recent error at that step and channel, times a factor. The typical error is the square of
 the mean square root, which one spike cannot inflate and a flat run cannot bring to zero. The factor starts right for
 normal errors, grows while over 10% of the truth falls outside, and otherwise shrinks. That feedback is the idea of
-adaptive conformal inference (Gibbs and Candès, 2021).
+adaptive conformal inference.
 """
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
+from koopstream.analysis.forecasting.kernels import kernel
 from koopstream.analysis.forecasting.pending import Pending
 from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.forecasting.weighting import step_bands
 from koopstream.analysis.history import Numbers
 from koopstream.learning.arrays import Array
-from koopstream.learning.compiling import compiled
 
 LEVEL = 0.9
 
 _NORMAL = 2.433  # the 90% quantile of the size of a normal error, over its typical size
+_GAIN = 4.0  # over one memory, the logarithm of a factor moves by this times the excess share of misses
+_REACH = 3.0  # the most that the logarithm of a factor may be, either way
 _ROUNDING = 1e-13  # no interval is narrower than this share of its value
 _MOST_COUNTED = 60_000
 
@@ -41,7 +45,7 @@ class Calibration(Stored):
         )
 
 
-@compiled
+@kernel
 def _advance(
     roots: Array,
     counts: NDArray[np.uint16],
@@ -59,18 +63,18 @@ def _advance(
     widths: Array,
 ) -> None:
     horizon, outputs = roots.shape
-    scales = np.empty(outputs)
     oldest, newest = 0, len(slots) - opened
     for row in range(len(rows) + 1):
         if newest < len(slots) and origins[slots[newest]] == first + row - 1:
             slot = slots[newest]
-            for step in range(horizon):
-                if step == 0 or bands[step] != bands[step - 1]:
-                    for channel in range(outputs):
-                        scales[channel] = _NORMAL * np.exp(factors[bands[step], channel])
-                for channel in range(outputs):
-                    width = scales[channel] * roots[step, channel] ** 2 + _ROUNDING * abs(values[slot, step, channel])
-                    widths[slot, step, channel] = width if counts[step, channel] else np.nan
+            for channel in range(outputs):
+                band, scale = -1, 0.0
+                for step in range(horizon):
+                    if bands[step] != band:
+                        band = bands[step]
+                        scale = _NORMAL * math.exp(factors[band, channel])
+                    root, rounding = roots[step, channel], _ROUNDING * abs(values[slot, step, channel])
+                    widths[slot, step, channel] = scale * root * root + rounding if counts[step, channel] else math.nan
             newest += 1
         while oldest < newest and ends[slots[oldest]] < first + row:
             oldest += 1
@@ -78,18 +82,18 @@ def _advance(
             slot = slots[index]
             step = first + row - 1 - origins[slot]
             # Forecasts less than a horizon apart share their luck, so the memory must span several horizons.
-            memory = max(max(100, 4 * horizon) / spacings[slot], 20.0)
+            memory = max(max(100.0, 4.0 * horizon) / spacings[slot], 20.0)
             band = bands[step]
-            gain = 4 / memory / band_sizes[band]
+            gain = _GAIN / memory / band_sizes[band]
             for channel in range(outputs):
                 error = abs(values[slot, step, channel] - rows[row, channel])
-                if np.isnan(error):
+                if math.isnan(error):
                     continue
                 width, count = widths[slot, step, channel], counts[step, channel]
                 # A young model improves quickly, so at first only the latest third of its errors count.
-                root = roots[step, channel] + (np.sqrt(error) - roots[step, channel]) / min(1 + count / 3, memory)
+                root = roots[step, channel] + (math.sqrt(error) - roots[step, channel]) / min(1 + count / 3, memory)
                 roots[step, channel] = root if root > 1e-70 else 0.0
-                counts[step, channel] = min(count + 1, _MOST_COUNTED)
-                if not np.isnan(width) and (error > 0 or width > 2 * _ROUNDING * abs(rows[row, channel])):
+                counts[step, channel] = count + (count < _MOST_COUNTED)
+                if not math.isnan(width) and (error > 0 or width > 2 * _ROUNDING * abs(rows[row, channel])):
                     factor = factors[band, channel] + gain * ((error > width) - (1 - LEVEL))
-                    factors[band, channel] = min(max(factor, -3), 3)
+                    factors[band, channel] = min(max(factor, -_REACH), _REACH)

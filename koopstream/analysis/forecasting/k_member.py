@@ -6,6 +6,9 @@ from koopstream.analysis.history import History, Numbers
 from koopstream.learning import forecasting
 from koopstream.learning.arrays import Array, Mask
 from koopstream.learning.model import Model
+from koopstream.learning.settings import Settings
+
+_USUAL = Settings()
 
 
 class KMember:
@@ -27,6 +30,10 @@ class KMember:
         """About how many values one step of a forecast works on."""
         return max(self.model.layout.features, self.model.layout.span_bytes // 8) if self.model else 0
 
+    @property
+    def settings(self) -> Settings:
+        return self.model.layout.settings if self.model else _USUAL
+
     def use(self, model: Model) -> None:
         if model is not self.model:
             self.model, self._latest = model, None
@@ -43,11 +50,6 @@ class KMember:
         if single and values.nbytes < 1 << 20:
             self._latest = origins[0], values, diverged
         return values, diverged
-
-    def scored(self, history: History, origins: Numbers) -> Array:
-        """The same with the inputs held, and with infinity in place of a forecast that diverged."""
-        values, diverged = self.forecast(history, origins)
-        return np.where(diverged[:, None, None], np.inf, values) if diverged.any() else values
 
     @np.errstate(all="ignore")
     def _run(self, history: History, origins: Numbers, planned: Array | None) -> tuple[Array, Mask]:

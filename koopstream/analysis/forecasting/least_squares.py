@@ -1,21 +1,27 @@
 """Autoregressions fitted by least squares, with their order chosen by the data.
 
 The leading block of a Cholesky factor is the factor of the leading features, so one factorisation holds the model of
-every order. They are averaged with Akaike weights (Burnham and Anderson, 2002), which lets a model be useful after a
-dozen rows and grow as the rows come.
+every order. They are averaged with Akaike weights, which lets a model be useful after a dozen rows and grow
+as the rows come.
 """
+
+import math
 
 import numpy as np
 
-from koopstream.analysis.forecasting.autoregression import Autoregression, dot, gather
+from koopstream.analysis.forecasting.autoregression import Autoregression, gather
+from koopstream.analysis.forecasting.kernels import dot, kernel
 from koopstream.analysis.forecasting.past import Ages, Past
 from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.history import Numbers
 from koopstream.learning.arrays import Array, Mask
-from koopstream.learning.compiling import compiled
 
 _DEPENDENT = 1e-11  # a feature is dropped if those before it explain all but this share of it
 _EXACT = 1e-13  # a residual below this share of the target is rounding
+_TEMPERATURE = 2.0  # spreads the Akaike weights over more orders, which suits forecasts of many steps
+_NEGLIGIBLE = 40.0  # an order whose criterion is this far above the best gets no weight
+_ROWS_FOR_A_FEATURE = 3
+_KNOWN_LAGS = 4  # a row is learned once its episode has this many changes before it
 _YOUNG = 8  # with fewer rows than this there is no model
 
 
@@ -47,10 +53,11 @@ class LeastSquares(Stored):
         gram *= kept[:, None, None]
         gram += design.transpose(0, 2, 1) @ design
         for each, skipped in zip(self.models, (0, 1 + model.sources.shape[1]), strict=False):
-            _solve(gram, self._rows, skipped, each.coefficients, each.orders)
+            factor, vectors = np.zeros(gram[0].size), np.zeros((4, gram.shape[1]))
+            _solve(gram, self._rows, skipped, each.coefficients, each.orders, factor, *vectors)
 
 
-@compiled
+@kernel
 def _design(
     levels: Array,
     ages: Ages,
@@ -80,14 +87,14 @@ def _design(
                     gram[group, at, other] -= shift * gram[group, 0, other]
                 for other in range(size):
                     gram[group, other, at] -= shift * gram[group, other, 0]
-            elif not gram[group, 0, 0] and not np.isnan(newest):
+            elif not gram[group, 0, 0] and not math.isnan(newest):
                 anchors[group, index] = newest
         for row in range(design.shape[1]):
             column, out, usable = start + row, design[group, row], False
             for index in range(targets):
                 channel = sources[group, index]
                 known = measured[channel, column] and measured[channel, column - 1]
-                usable |= known and ages[channel, column] > min(lags // 2, 4)
+                usable |= known and ages[channel, column] > _KNOWN_LAGS
             if not usable:
                 continue
             counts[group] += 1
@@ -96,7 +103,7 @@ def _design(
                 channel = sources[group, index]
                 before, now = levels[channel, column - 1], levels[channel, column]
                 change = now - before if ages[channel, column] > 0 else 0.0
-                out[1 + index] = 0.0 if np.isnan(before) else before - anchors[group, index]
+                out[1 + index] = 0.0 if math.isnan(before) else before - anchors[group, index]
                 if index < targets:
                     out[size - targets + index] = change
                 elif feedthrough:
@@ -104,22 +111,31 @@ def _design(
             gather(levels, ages, sources[group], column - 1, lags, out, 1 + width + inputs)
 
 
-@compiled
-def _solve(gram: Array, rows: Array, skipped: int, coefficients: Array, orders: Numbers) -> None:
-    """Fit each group's coefficients, without the first `skipped` features."""
+@kernel
+def _solve(
+    gram: Array,
+    rows: Array,
+    skipped: int,
+    coefficients: Array,
+    orders: Numbers,
+    factor: Array,
+    inverses: Array,
+    counted: Array,
+    criteria: Array,
+    solution: Array,
+) -> None:
+    """Fit each group's coefficients, without the first `skipped` features. The last five arrays are room to work."""
     groups, targets, features = coefficients.shape
     size = features + targets
-    factor, inverses = np.zeros(size * size), np.zeros(features)
-    counted, criteria, solution = np.zeros(features + 1), np.zeros(features + 1), np.zeros(features)
     for group in range(groups):
         count, end = rows[group], skipped
         if count < _YOUNG:
             continue
         # Cholesky's method, column by column. Below the features' rows it leaves the targets' projections.
-        while end < features and counted[end] + 1 <= count / 3:
+        while end < features and counted[end] + 1 <= count / _ROWS_FOR_A_FEATURE:
             pivot = gram[group, end, end] - dot(factor, end * size, factor, end * size, end)
             independent = pivot > _DEPENDENT * gram[group, end, end] and pivot > 1e-290
-            inverses[end] = 1 / np.sqrt(pivot) if independent else 0.0
+            inverses[end] = 1 / math.sqrt(pivot) if independent else 0.0
             for row in range(end + 1, size):
                 rest = gram[group, end, row] - dot(factor, row * size, factor, end * size, end)
                 factor[row * size + end] = rest * inverses[end]
@@ -131,17 +147,17 @@ def _solve(gram: Array, rows: Array, skipped: int, coefficients: Array, orders: 
             total = residual = gram[group, row, row] + 1e-290
             best = criteria[skipped] = 0.0
             for order in range(skipped + 1, end + 1):
-                residual -= factor[row * size + order - 1] ** 2
-                penalty = 1.5 * counted[order] * count / (count - counted[order] - 1)
-                criteria[order] = count * np.log(max(residual / total, _EXACT)) + penalty
+                residual -= factor[row * size + order - 1] * factor[row * size + order - 1]
+                penalty = 2 * counted[order] * count / (count - counted[order] - 1)
+                criteria[order] = count * math.log(max(residual / total, _EXACT)) + penalty
                 best = min(best, criteria[order])
             # A feature counts by the total weight of the orders that include it.
             weight = 0.0
             for order in range(end, skipped - 1, -1):
                 if order < end:
                     solution[order] = weight * factor[row * size + order]
-                if criteria[order] - best < 20 * 2 and (order == skipped or inverses[order - 1]):
-                    weight += np.exp((best - criteria[order]) / 2 / 2)
+                if criteria[order] - best < _NEGLIGIBLE and (order == skipped or inverses[order - 1]):
+                    weight += math.exp((best - criteria[order]) / (2 * _TEMPERATURE))
                     orders[group] = max(orders[group], order)
             for index in range(features - 1, skipped - 1, -1):
                 value = solution[index] * inverses[index] if index < end else 0.0

@@ -41,11 +41,11 @@ class Members(Stored):
                 model = Autoregression(name, sources, len(inputs), lags)
                 self._regressions.append(LeastSquares(model, memory, feedthrough, of_changes))
 
-        regress("recent past", alone, 12, 150)
+        regress("recent past", alone, 8, 150)
         regress("own past", alone, 48, 2000, "own changes")
         if len(outputs) > 1:
             regress("all channels", together, 24, 5000)
-        if (lags := min(720, _LONG_ENTRIES // len(outputs))) >= 100:
+        if (lags := min(_LONG_LAGS, _LONG_ENTRIES // len(outputs))) >= 100:
             self._long.append(YuleWalker(Autoregression("long past", alone[:, :1], 0, lags), 20000))
         self.models = [model for each in self._regressions for model in each.models]
         self.models += [each.model for each in self._long]

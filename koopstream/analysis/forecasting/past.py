@@ -1,13 +1,14 @@
 """The recent rows as the autoregressions see them, with short runs of missing values filled in."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from koopstream.analysis.forecasting.kernels import kernel
 from koopstream.analysis.forecasting.stored import Stored, like
 from koopstream.learning.arrays import Array, Mask
-from koopstream.learning.compiling import compiled
 
 Ages = NDArray[np.int32]
 
@@ -70,7 +71,7 @@ class Past(Stored):
             setattr(self, name, like(getattr(self, name).T, state[name].T, self.count - self.first).T.copy())
 
 
-@compiled
+@kernel
 def _append(
     levels: Array,
     ages: Ages,
@@ -85,7 +86,7 @@ def _append(
         level, age, quiet = levels[channel, column - 1], ages[channel, column - 1], silent[channel]
         for row in range(len(values)):
             value, at = values[row, channel], column + row
-            quiet = quiet + 1 if np.isnan(value) else 0
+            quiet = quiet + 1 if math.isnan(value) else 0
             if starts[row] or quiet > _BRIDGED:
                 age = -1
             if not quiet:

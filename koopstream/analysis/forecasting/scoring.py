@@ -81,10 +81,12 @@ def verdict(errors: Array, persistence: Array) -> tuple[float, bool | None]:
     """The median ratio of the stretches' errors to persistence's, and whether it is below 1 by more than luck."""
     if not len(errors):
         return math.nan, None
-    ratios = np.where(errors == persistence, 1.0, errors / persistence)
-    typical, logs = float(np.median(ratios)), np.log(ratios).clip(-_LOPSIDED, _LOPSIDED)
-    if len(ratios) < 2:
+    ratios = np.sort(np.where(errors == persistence, 1.0, errors / persistence))
+    count, logs = len(ratios), np.log(ratios).clip(-_LOPSIDED, _LOPSIDED)
+    typical, mean = float(ratios[count // 2] + ratios[(count - 1) // 2]) / 2, logs.sum() / count
+    if count < 2:
         return typical, None
-    if logs.mean() + 3 * max(logs.std(ddof=1), 0.3) / math.sqrt(len(logs)) < 0:
+    spread = math.sqrt((logs - mean) @ (logs - mean) / (count - 1))
+    if mean + 3 * max(spread, 0.3) / math.sqrt(count) < 0:
         return typical, True
     return typical, None if typical < _PROMISING else False

@@ -1,19 +1,21 @@
 """A long autoregression of each channel's changes, from the Yule-Walker equations.
 
 It reaches back far enough for daily and weekly cycles. Its statistics are one sum of products for each lag rather than
-a matrix, and the Levinson-Durbin recursion solves it in a time that grows with the square of the lags. It is always
-stable.
+a matrix, and the Levinson-Durbin recursion solves it in a time that grows with the square of the lags. That yields
+the model of every order. Those of the upper half are averaged, which lessens the noise of the farthest lags.
 """
 
 import numpy as np
 
-from koopstream.analysis.forecasting.autoregression import Autoregression, dot
+from koopstream.analysis.forecasting.autoregression import Autoregression
+from koopstream.analysis.forecasting.kernels import dot, kernel
 from koopstream.analysis.forecasting.past import Past
 from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.history import Numbers
 from koopstream.learning.arrays import Array
-from koopstream.learning.compiling import compiled
 
+_ROWS_FOR_A_LAG = 3
+_AVERAGED_EVERY = 8  # orders
 _YOUNG = 100  # with fewer rows than this there is no model
 
 
@@ -41,40 +43,33 @@ class YuleWalker(Stored):
         measured = past.measured[model.sources[:, 0], self.learned - past.first : past.count - past.first]
         self._rows = kept * self._rows + measured.sum(axis=1)
         self.learned = past.count
-        _levinson(self._products, self._rows, model.first_lag, model.coefficients, model.orders)
+        model.coefficients[:] = 0.0
+        forward, backward = np.empty((2, model.lags))
+        _levinson(self._products, self._rows, model.first_lag, model.coefficients, model.orders, forward, backward)
 
 
-@compiled
-def _levinson(products: Array, rows: Array, first_lag: int, coefficients: Array, orders: Numbers) -> None:
-    lags = products.shape[1] - 1
-    forward, backward = np.zeros(lags), np.zeros(lags)
+@kernel
+def _levinson(
+    products: Array, rows: Array, first_lag: int, coefficients: Array, orders: Numbers, forward: Array, backward: Array
+) -> None:
+    """The coefficients of the present order start `forward`, and end `backward` in the opposite order."""
+    lags = len(forward)
     for group in range(len(products)):
-        sums, count = products[group], rows[group]
-        if count < _YOUNG or not sums[0] > 1e-290:
-            orders[group] = -1
-            continue
-        residual, end, n, mean = sums[0], 0, 1, np.zeros(lags)
-        while end < min(lags, count / 3) and residual > 1e-10 * sums[0]:
-            reflection = (sums[end + 1] - dot(backward, lags - end, sums, 1, end)) / residual
-            if not abs(reflection) < 1:
-                break
-            _raise_order(forward, backward, end, reflection)
+        sums, most = products[group], min(lags, int(rows[group] / _ROWS_FOR_A_LAG))
+        residual, order, averaged = sums[0], 0, 0
+        orders[group] = -1
+        while rows[group] >= _YOUNG and order < most and residual > 1e-10 * sums[0] + 1e-290:
+            reflection = (sums[order + 1] - dot(backward, lags - order, sums, np.int64(1), order)) / residual
+            for lag in range(order):
+                ahead, behind = np.uint64(lag), np.uint64(lags - order + lag)
+                first, second = forward[ahead], backward[behind]
+                forward[ahead], backward[behind] = first - reflection * second, second - reflection * first
+            forward[order] = backward[lags - order - 1] = reflection
             residual *= 1 - reflection * reflection
-            end += 1
-            if end % 8 == 0 and end >= (1 - 0.5) * min(lags, count / 3):
-                n += 1
-                for lag in range(end):
-                    mean[lag] += forward[lag]
-        orders[group] = first_lag + end
-        for lag in range(lags):
-            coefficients[group, 0, first_lag + lag] = (forward[lag] + mean[lag]) / n if lag < end else 0.0
-
-
-@compiled
-def _raise_order(forward: Array, backward: Array, order: int, reflection: float) -> None:
-    """One step of the recursion. The coefficients start `forward`, and end `backward` in the opposite order."""
-    ahead, behind = forward[:order], backward[len(backward) - order :]
-    for index in range(order):
-        first, second = ahead[index], behind[index]
-        ahead[index], behind[index] = first - reflection * second, second - reflection * first
-    forward[order] = backward[len(backward) - order - 1] = reflection
+            order += 1
+            if 2 * order >= most and (most - order) % _AVERAGED_EVERY == 0 and residual > 0:
+                averaged += 1
+                orders[group] = first_lag + order
+                for lag in range(order):
+                    at = np.uint64(first_lag + lag)
+                    coefficients[group, 0, at] += (forward[lag] - coefficients[group, 0, at]) * (1 / averaged)

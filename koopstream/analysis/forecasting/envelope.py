@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from koopstream.analysis.forecasting.kernels import kernel
-from koopstream.analysis.forecasting.pending import FLOOR, HELD, HIGHEST, LOWEST, VARIANCE, Pending
+from koopstream.analysis.forecasting.pending import FLOOR, HELD, HIGHEST, LOWEST, SURVIVAL, VARIANCE, Pending
 from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.history import Numbers
 from koopstream.learning.arrays import Array, Mask
@@ -14,7 +14,7 @@ _MARGIN = 0.5  # a forecast may leave the range seen so far by this share of it
 _MOST_GROWTH = 1000.0  # the most that a range is expected to grow within a horizon
 _SILENT = 100  # a channel that has had no reading for this many rows, and for a horizon, gets no forecast
 
-_LAST, _QUIET, _LOW, _HIGH, _GROWTH, _COUNT, _MEAN, _SQUARES = range(8)
+_LAST, _QUIET, _LOW, _HIGH, _GROWTH, _COUNT, _MEAN, _SQUARES, _BREAKS = range(9)
 
 
 class Envelope(Stored):
@@ -23,7 +23,7 @@ class Envelope(Stored):
     STORED = ("_channels",)
 
     def __init__(self, outputs: int) -> None:
-        self._channels = np.zeros((outputs, 8))
+        self._channels = np.zeros((outputs, 9))
         self._channels[:, [_LAST, _LOW, _HIGH]] = np.nan
 
     def advance(self, rows: Array, starts: Mask, first: int, pending: Pending, slots: Numbers, raw: bool) -> None:
@@ -61,10 +61,13 @@ def _advance(
                 context[slot, HELD, channel], context[slot, FLOOR, channel] = math.nan if silent else own[_LAST], floor
                 context[slot, LOWEST, channel], context[slot, HIGHEST, channel] = low - margin, high + margin
                 context[slot, VARIANCE, channel] = own[_SQUARES] / own[_COUNT]
+                context[slot, SURVIVAL, channel] = 1 - own[_BREAKS]
                 origin += 1
             if row == len(rows):
                 break
             value = rows[row, channel]
+            if own[_BREAKS] > 1e-30 or (starts[row] and own[_COUNT]):  # the recent share of rows that start an episode
+                own[_BREAKS] += (starts[row] - own[_BREAKS]) / min(10.0 * horizon, own[_COUNT] + 1)
             if math.isnan(value):
                 own[_LAST], own[_QUIET] = math.nan if starts[row] else own[_LAST], own[_QUIET] + 1
                 continue

@@ -143,6 +143,8 @@ class Forecaster(Stored):
         history.extend(values, starts)
         # A forecast is opened when the row after its origin arrives, so that it has K's latest model.
         origins = np.arange(max(self._newest_origin + spacing, first - 1, 0), history.count - 1, spacing)
+        if not (members or self._k.model):  # there is nothing to score yet, and a wide field's slots stay untouched
+            origins = origins[:0]
         if len(origins):
             self._newest_origin = int(origins[-1])
             origins = origins[~starts[origins + 1 - first]]

@@ -39,8 +39,9 @@ class Past(Stored):
         """Add rows. `filler` is (channels, lags), and predicts a channel's next change from its last changes."""
         if self.count + len(values) - self.first > self.levels.shape[1]:
             kept = slice(self._needed - self.first, self.count - self.first)
+            room = len(values) + max(_SPARE_ROWS, (self.count - self._needed) // 2)
             self.levels, self.ages, self.measured = (
-                np.concatenate([old[:, kept], np.empty((len(old), len(values) + _SPARE_ROWS), old.dtype)], axis=1)
+                np.concatenate([old[:, kept], np.empty((len(old), room), old.dtype)], axis=1)
                 for old in (self.levels, self.ages, self.measured)
             )
             self.first = self._needed

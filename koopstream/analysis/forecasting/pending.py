@@ -11,8 +11,9 @@ from koopstream.errors import InputError
 from koopstream.learning.arrays import Array, Mask
 
 # What is known of a channel at an origin: its last reading, the least value that may be forecast, the bounds beyond
-# which a member has run away, its variance, and the share of the members' move that the blend kept.
-HELD, FLOOR, LOWEST, HIGHEST, VARIANCE, KEPT = range(6)
+# which a member has run away, its variance, the chance that its episode lasts one more row, and the share of the
+# members' move that the blend kept.
+HELD, FLOOR, LOWEST, HIGHEST, VARIANCE, SURVIVAL, KEPT = range(7)
 
 _WHOLE = ("origins", "ends", "spacings", "diverged", "context", "awake", "by_channel")
 # Of these, a state holds only the steps that are still to come, or for the sums only those that have passed.
@@ -29,7 +30,7 @@ class Pending(Stored):
         self.ends = np.zeros(capacity, dtype=np.int64)  # the last row that it is scored on
         self.spacings = np.ones(capacity, dtype=np.int64)  # how many origins it stands for
         self.diverged = np.zeros(capacity, dtype=bool)  # whether K's forecast did
-        self.context = np.zeros((capacity, 6, outputs))
+        self.context = np.zeros((capacity, 7, outputs))
         self.members = np.zeros((capacity, members, horizon, outputs))  # K's comes first; NaN is no forecast
         self.awake = np.zeros((capacity, members, outputs), dtype=bool)  # whether that forecast may have weight
         self.values = np.zeros((capacity, horizon, outputs))
@@ -39,7 +40,7 @@ class Pending(Stored):
 
     @staticmethod
     def slot_bytes(members: int, horizon: int, outputs: int) -> int:
-        return 8 * ((members + 2) * horizon * outputs + 9 * outputs + 7 * horizon)
+        return 8 * ((members + 2) * horizon * outputs + 10 * outputs + 7 * horizon)
 
     @property
     def capacity(self) -> int:

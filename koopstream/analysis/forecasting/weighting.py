@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from koopstream.analysis.forecasting.kernels import helper, kernel
-from koopstream.analysis.forecasting.pending import FLOOR, HELD, HIGHEST, KEPT, LOWEST, Pending
+from koopstream.analysis.forecasting.pending import FLOOR, HELD, HIGHEST, KEPT, LOWEST, SURVIVAL, Pending
 from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.history import Numbers
 from koopstream.learning.arrays import Array, Mask
@@ -102,8 +102,8 @@ def _advance(
             newest += 1
             for channel in range(outputs):
                 _weigh(losses, members, context, planned, slot, channel, awake, weights, sums)
-                size = _mix(weights, places, members, context, slot, channel, values, shares)
-                kept = 1.0 if planned else _affordable(account, channel, size, horizon, spacings[slot])
+                size, steps = _mix(weights, places, members, context, slot, channel, values, shares)
+                kept = 1.0 if planned else _affordable(account, channel, size, steps, max(horizon, spacings[slot]))
                 context[slot, KEPT, channel], held = kept, context[slot, HELD, channel]
                 for step in range(horizon if kept < 1 else 0):
                     values[slot, step, channel] = held + kept * (values[slot, step, channel] - held)
@@ -197,10 +197,14 @@ def _weigh(
 @helper
 def _mix(
     weights: Array, places: Array, members: Array, context: Array, slot: int, channel: int, values: Array, shares: Array
-) -> float:
-    """Fill in one channel's weighted mean and the members' shares of it. Returns the sum of its squared moves."""
+) -> tuple[float, float]:
+    """Fill in one channel's weighted mean, and the members' shares of it.
+
+    Returns the sum of its squared moves and the number of its steps, each step weighted by its chance of being scored.
+    """
     _, count, horizon, _ = members.shape
-    held, floor, size = context[slot, HELD, channel], context[slot, FLOOR, channel], 0.0
+    held, floor = context[slot, HELD, channel], context[slot, FLOOR, channel]
+    size, steps, chance = 0.0, 0.0, 1.0
     for member in range(count):
         shares[member, channel] = 0.0
     for step in range(horizon):
@@ -213,21 +217,22 @@ def _mix(
                 move += weight * (max(members[slot, member, step, channel], floor) - held)
                 shares[member, channel] += weight * (1 / horizon)
         values[slot, step, channel] = floor if held + move < floor else held + move
-        size += move * move
-    return size
+        size, steps = size + chance * move * move, steps + chance
+        chance = chance * context[slot, SURVIVAL, channel] + 1e-30
+    return size, steps
 
 
 @helper
-def _affordable(account: Array, channel: int, size: float, horizon: int, spacing: int) -> float:
+def _affordable(account: Array, channel: int, size: float, steps: float, rows: int) -> float:
     """The largest share of a move, whose squares add up to `size`, that the credit covers.
 
     A share s that goes wrong costs s² times the size, and luck adds a term in s, from its product with the error that
-    nobody could foresee. The forecasts of about a horizon go wrong together, before any of them is found out. Both
+    nobody could foresee. The forecasts of about `rows` origins go wrong together, before any of them is found out. Both
     terms are discounted as far as recent moves came true.
     """
     came_true = account[_PRODUCTS, channel] / (account[_SQUARES, channel] + _UNPROVEN * size + _TINY)
-    exposure = max(float(horizon), float(spacing)) * min(1.0, max(_LEAST_RISK, 1 - came_true))
-    unforeseen = horizon * account[_ERRORS, channel] / (account[_COUNT, channel] + _TINY)
+    exposure = rows * min(1.0, max(_LEAST_RISK, 1 - came_true))
+    unforeseen = steps * account[_ERRORS, channel] / (account[_COUNT, channel] + _TINY)
     stake, luck = exposure * size / 2, exposure * math.sqrt(size) * math.sqrt(unforeseen)
     credit = max(account[_CREDIT, channel], _TINY)
     if not stake + luck > credit:

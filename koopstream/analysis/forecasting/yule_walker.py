@@ -36,7 +36,8 @@ class YuleWalker(Stored):
         changes = past.changes(model.sources[:, 0], self.learned - model.lags)
         # Forgetting tapers the signal itself, so the sums stay the autocorrelation of a signal and the model stable.
         changes *= np.exp(np.arange(1 - changes.shape[1], 1) / (2 * self._memory))
-        size = 1 << (changes.shape[1] - 1).bit_length()
+        unit = 1 << (changes.shape[1].bit_length() - 3)  # a small multiple of a power of two is quick to transform
+        size = unit * (changes.shape[1] // unit + 1)
         spectrum = np.fft.rfft(changes, size) * np.fft.rfft(changes[:, model.lags :], size).conj()
         kept = np.exp(-count / self._memory)
         self._products = kept * self._products + np.fft.irfft(spectrum, size)[:, model.lags :: -1]

@@ -54,6 +54,7 @@ class Reporter:
     def __init__(self, analysis: StreamAnalysis, recent: RecentRows) -> None:
         self._analysis, self._recent = analysis, recent
         self._steps = evenly(analysis.options.horizon, MOST_VALUES // len(recent.kept_outputs))
+        self._reviewed = 0, analysis.dt  # the rows and the dt behind the oscillations
         self._oscillations: tuple[ReportedOscillation, ...] = ()
         self._recent_oscillations: tuple[ReportedOscillation, ...] = ()
         self._spectrum: Spectrum | None = None
@@ -71,10 +72,12 @@ class Reporter:
     def review(self) -> None:
         """Bring the oscillations, the spectrum, K's modes and the advice up to date."""
         analysis, kept = self._analysis, self._recent.kept_outputs
-        self._oscillations = _oscillations(analysis.oscillations(), kept)
-        self._recent_oscillations = _oscillations(analysis.recent_oscillations(), kept)
-        frequencies, density = analysis.spectrum()
-        self._spectrum = Spectrum(frequencies, density) if len(frequencies) else None
+        if self._reviewed != (analysis.samples, analysis.dt):
+            self._reviewed = analysis.samples, analysis.dt
+            self._oscillations = _oscillations(analysis.oscillations(), kept)
+            self._recent_oscillations = _oscillations(analysis.recent_oscillations(), kept)
+            frequencies, density = analysis.spectrum()
+            self._spectrum = Spectrum(frequencies, density) if len(frequencies) else None
         modes = analysis.modes(fresh=True)
         # The eigenvalues are read off the modes, as the model's own would cost a second eigen-solve.
         upper = np.array([mode.eigenvalue for mode in modes], dtype=complex)

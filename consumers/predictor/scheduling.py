@@ -211,7 +211,9 @@ class Predictor:
             with self._guarding(lane):
                 rest = lane.save() / _SAVE_RATE
         else:
-            share = _SHRUNK_REVIEW_SHARE if lane.is_shrunk(now) and self._ready else _REVIEW_SHARE
+            share = _SHRUNK_REVIEW_SHARE if lane.is_shrunk(now) else _REVIEW_SHARE
+            if not (self._ready or self._gathering):
+                share = 1.0  # no samples wait, so the time is free
             with self._guarding(lane):
                 lane.review(now)
             if lane.is_shrunk(now):  # a stream that has gone quiet must not be left marked as shrunk

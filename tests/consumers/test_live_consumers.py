@@ -85,7 +85,7 @@ def test_each_of_many_streams_gets_its_scores(context, monitor):
     np.testing.assert_allclose(sizes, np.arange(1, 101))
 
 
-def test_the_pmu_recording_shows_forecasts_modes_and_one_oscillation_alarm(context, monitor, measured):
+def test_the_pmu_recording_shows_forecasts_modes_and_one_active_oscillation_alarm(context, monitor, measured):
     """ISO New England's case 3 (Maslennikov et al., 2016): 1.13 Hz, from about 50 s on."""
     with open_table(measured / "pmu_voltages.csv", TableOptions(rows=slice(0, 3000))) as table:
         blocks = list(table.blocks())
@@ -103,8 +103,10 @@ def test_the_pmu_recording_shows_forecasts_modes_and_one_oscillation_alarm(conte
             while not any(report.body["model_pairs"] == publisher.pairs for report in reports.poll(1)):
                 pass
         record = monitor.until("pmu", lambda record: record["pairs"] == publisher.pairs and record["alarms"])
-    (alarm,) = [alarm for alarm in monitor.news if alarm.kind == "oscillation"]
-    assert 45 < alarm.pairs / 30 < 90
+    first = next(alarm for alarm in monitor.news if alarm.kind == "oscillation")
+    assert 45 < first.time < 70 and first.pairs / 30 == pytest.approx(first.time, abs=2)
+    assert [alarm["kind"] for alarm in record["active_alarms"]].count("oscillation") == 1
+    assert record["oscillations"][0]["frequency_hz"] == pytest.approx(1.13, abs=0.02)
     assert record["scored"] > 2000
     assert 0 < record["mse"] < np.inf
     strongest = next(mode for mode in record["modes"] if mode["frequency_hz"] > 0)

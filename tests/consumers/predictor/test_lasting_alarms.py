@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.predictor_rig import DT, Rig, samples, status, swing
+from support.predictor_rig import DT, Rig, status, swing
 
 from koopstream.learning import archive
 
@@ -151,20 +151,16 @@ def test_a_damaged_file_costs_only_its_own_stream(tmp_path, damage, caplog):
     assert path.with_suffix(".unreadable").read_bytes() == damaged
 
 
-def test_a_full_disk_is_reported_and_stops_nothing(tmp_path, monkeypatch, caplog):
-    failures, write = [OSError(errno.ENOSPC, "No space left on device")], archive.write
+def test_a_full_disk_is_reported_once_and_the_save_is_made_up_for(tmp_path, monkeypatch, caplog):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
 
-    def failing(*arguments):
-        if failures:
-            raise failures.pop()
-        write(*arguments)
-
-    monkeypatch.setattr(archive, "write", failing)
     rig = Rig(tmp_path)
-    rig.send(SPELL, 0, 100)
-    rig.now += 60
-    rig.predictor.take([samples(100, 101, created=1)])
-    rig.predictor.work(1.0)
-    assert "The predictor cannot save its analysis: No space left on device." in rig.reports["pump"].advice
-    rig.play()
-    assert caplog.text.count("cannot save") == len(list(tmp_path.rglob("*.analysis"))) == 1
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "write", fail)
+        rig.send(SPELL, 0, 100)
+        assert "The predictor cannot save its analysis: No space left on device." in rig.send(SPELL, 100, 101).advice
+    assert (caplog.text.count("cannot save"), list(tmp_path.rglob("*.analysis"))) == (1, [])
+    rig.predictor.finish()
+    rig.restart()
+    assert rig.send(SPELL, 101, 102).samples == 102

@@ -24,6 +24,7 @@ TOPICS = ("status", "report", "alarm_state")  # what a Feed for a StatusStore su
 PATIENCE = 5.0  # seconds of silence after which something is stale
 _SHRUNK_PATIENCE = 15.0  # the same for the reports of a predictor that has said that it is short of time
 MOST_STREAMS = 20_000
+_MOST_UNPLACED = 1000
 _STATUS_PERIOD = 1.0  # a stream that changes has a status at least this often
 
 Health = Literal["warming up", "live", "ended", "stale"]
@@ -167,6 +168,7 @@ class StatusStore:
         self.malformed = 0  # reports that were refused
         self.learner: Presence = "absent"
         self.alarm_changes = 0  # rises whenever an alarm is raised, is cleared, gets an excerpt or is forgotten
+        self._unplaced: dict[str, AlarmLog] = {}  # the cleared alarms of streams that are not known
         self._report_at: float | None = None
 
     def update(self, batch: Iterable[object], connected: bool, now: float) -> list[StreamAlarm]:
@@ -225,12 +227,17 @@ class StatusStore:
         if not alarm.stream:
             return self.pipeline_alarms.take(alarm)
         if not alarm.active and alarm.stream not in self.streams:
-            return False  # the history of a deleted stream must not bring it back
+            # The history of a deleted stream must not bring it back, but this stream's status may be still to come.
+            self._unplaced.setdefault(alarm.stream, AlarmLog()).take(alarm)
+            if len(self._unplaced) > _MOST_UNPLACED:
+                del self._unplaced[next(iter(self._unplaced))]
+            return False
         return self._state(alarm.stream).alarm_log.take(alarm)
 
     def _state(self, name: str) -> StreamState:
         """The streams are kept in the order in which they were last heard of, so the first is the one to forget."""
-        state = self.streams[name] = self.streams.pop(name) if name in self.streams else StreamState(name)
+        state = self.streams.pop(name, None) or StreamState(name, alarm_log=self._unplaced.pop(name, AlarmLog()))
+        self.streams[name] = state
         if len(self.streams) > MOST_STREAMS:
             del self.streams[next(iter(self.streams))]
         return state

@@ -42,11 +42,12 @@ class Screen:
         parts: list[Text | Table] = [self._title(store, now)]
         shown = 0
         if streams:
-            alarms = self._alarm_lines(store, streams, max(1, room // 3))
+            alarms = self._alarm_lines(store, streams, max(1, room // 4))
             notes = self._lines(_notes(streams), min(_MOST_NOTE_LINES, (room - len(alarms) - 6) // 4))
-            spaced = room >= 18
-            gap: list[Text | Table] = [Text()] if spaced else []
-            room -= len(alarms) + len(notes) + 2 * len(gap)
+            room -= len(alarms) + len(notes)
+            # Blank lines go between the parts only if that leaves out no stream.
+            gap: list[Text | Table] = [Text()] if room >= 3 * (len(streams) + 1) + 5 else []
+            room -= 2 * len(gap)
             tables, shown = self._tables(streams, now, room, len(gap))
             parts += [*gap, *alarms, *(part for table in tables for part in (*gap, table)), *gap, *notes]
         parts.append(Text(_footer(store, len(streams), shown), style="dim"))
@@ -73,11 +74,14 @@ class Screen:
             cleared = [alarm for state in streams for alarm in state.alarms]
             last = max(cleared, key=lambda alarm: alarm.cleared or 0.0, default=None)
             line = Text.assemble(("Alarms", "bold"), "  ", ("none", "green"))
-            return [line + Text.assemble(". Last: ", _alarm_sentence(last), style="dim") if last else line]
+            return [line + Text.assemble(". Last cleared: ", _alarm_sentence(last), style="dim") if last else line]
         if len(active) > most > 1:
             return [*sentences[:-1], Text(f"and {len(active) - most + 1:,} more active alarms", "bold")]
-        wrapped = self._lines(iter(sentences), most + 1)
-        return wrapped if len(wrapped) <= most else sentences
+        for whole in range(len(sentences), 0, -1):  # the most severe are the last to be cut short
+            lines = [*self._lines(iter(sentences[:whole]), most + 1), *sentences[whole:]]
+            if len(lines) <= most:
+                return lines
+        return sentences
 
     def _lines(self, sentences: Iterator[Text], most: int) -> list[Text]:
         wrapped = (sentence.wrap(self._console, self._console.width) for sentence in sentences)
@@ -146,8 +150,12 @@ class Screen:
 
 def _alarm_sentence(alarm: StreamAlarm) -> Text:
     name = shortened(alarm.stream or wording.PIPELINE, _LONGEST_NAME)
-    style = STYLES[("info", "warning", "critical")[alarm.rank]] if alarm.active else ""
-    return Text(f"{name}: {printable(wording.alarm(alarm))}", style)
+    if not alarm.active:
+        return Text(f"{name}: {printable(alarm.cleared_message or alarm.message)}")
+    since = "" if (time := wording.sample_time(alarm.time)) == wording.UNKNOWN else f" (since {time})"
+    return Text.assemble(
+        (alarm.severity.upper(), STYLES[alarm.severity]), f" {name}: {printable(alarm.message)}{since}"
+    )
 
 
 def _notes(streams: list[StreamState]) -> Iterator[Text]:

@@ -83,15 +83,16 @@ class Lane:
             tracker.analysis.effort = max(_LEAST_EFFORT, (patience / waited) ** 2)
             self._shrunk_until = now + _SHRUNK_FOR
         if tracker.step(self.backlog.take(_TURN_VALUES)):
-            self.review(now)  # an alarm is shown together with the estimates behind it
+            self.review(now, urgent=True)  # an alarm is shown together with the estimates behind it
         else:
             tracker.post_report(self._notes(now))
 
-    def review(self, now: float) -> None:
+    def review(self, now: float, urgent: bool = False) -> None:
         if self.tracker is not None:
             self.last_review = now
             self.tracker.reporter.review()
-            self.tracker.post_report(self._notes(now))
+            if not self.has_work or urgent:  # otherwise its next turn reports soon enough
+                self.tracker.post_report(self._notes(now))
 
     def save(self) -> int:
         """Hand the analysis to the state folder, and return its size in bytes."""

@@ -8,7 +8,7 @@ and nothing is announced. If the analysis has seen enough samples and raises non
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -40,6 +40,7 @@ class PostedAlarms:
     """The alarms that the learner has, or should have, as active for one stream."""
 
     def __init__(self) -> None:
+        self.dt: float | None = None  # a row that has no time of its own is given its count of pairs times this
         self._active: dict[str, _Active] = {}
         # An analysis from an older save may hold an alarm that has been cleared since. By the analysis's id, these are
         # the rows after which such an alarm is raised anew, should the analysis not have cleared it too.
@@ -119,7 +120,13 @@ class PostedAlarms:
             if name in alarm.details
         }
         body = AlarmBody(
-            alarm.kind, alarm.message, pairs, time.time(), severity=alarm.severity, time=_known(alarm.time), **details
+            alarm.kind,
+            alarm.message,
+            pairs,
+            time.time(),
+            severity=alarm.severity,
+            time=self._time(alarm.time, pairs),
+            **details,
         )
         # Counts of rows and pairs start again after some restarts, so only chance keeps an id from being used twice.
         id = f"{alarm.kind}-{os.urandom(6).hex()}"
@@ -131,10 +138,13 @@ class PostedAlarms:
             self._active.pop(id).body,
             state="cleared",
             cleared=time.time(),
-            cleared_time=_known(own_time),
+            cleared_time=self._time(own_time, pairs),
             cleared_pairs=pairs,
             cleared_message=message,
         )
+
+    def _time(self, own_time: float, pairs: int) -> float | None:
+        return own_time if math.isfinite(own_time) else self.dt and pairs * self.dt
 
 
 def _same_subject(body: AlarmBody, alarm: Alarm) -> bool:
@@ -166,21 +176,17 @@ def _why_over(adopted: _Active, block: Block, analysis: StreamAnalysis, descript
     if body.kind != "oscillation":
         return "the cause has not been seen since the predictor's restart"
     cycles = adopted.rows * (body.frequency_hz or math.inf) * (description.dt or 1.0)
-    if cycles < _PATIENCE_CYCLES or _is_still_weak(body, analysis.recent_oscillations(), analysis):
+    if cycles < _PATIENCE_CYCLES or _is_still_weak(body, analysis):
         return None
     return "the oscillation has given no cause for alarm since the predictor's restart"
 
 
-def _is_still_weak(body: AlarmBody, estimates: Iterable[Any], analysis: StreamAnalysis) -> bool:
+def _is_still_weak(body: AlarmBody, analysis: StreamAnalysis) -> bool:
     """A damping that is probably below the threshold raises no alarm yet, but is no reason to clear one either."""
     low, high = analysis.options.band or (0.0, math.inf)
     return any(
         _is_near(body, each.frequency_hz)
         and low <= each.frequency_hz <= high
         and each.damping_ratio < analysis.options.damping
-        for each in estimates
+        for each in analysis.recent_oscillations()
     )
-
-
-def _known(own_time: float) -> float | None:
-    return own_time if math.isfinite(own_time) else None

@@ -24,8 +24,9 @@ _TURN_COST = 0.004  # seconds that a turn is expected to take
 _LONGEST_SPACING = 2.0  # seconds for which a stream's samples are gathered, however many streams there are
 _PATIENCE = 2.0  # seconds beyond that for which they may wait before their analysis shrinks
 _CREDIT = 0.1  # seconds of work that a quiet stream can save up, so that a cheap one goes before the costly ones
-_REVIEW_PERIOD, _REVIEW_SHARE = 1.0, 0.2  # least seconds between a stream's reviews; most of the time for all reviews
-_SHRUNK_REVIEW_SHARE = 0.05
+_REVIEW_PERIOD = 1.0  # the least seconds between two reviews of a stream
+# The share of the time for all reviews: while samples are being gathered, while turns are due, and while they are late.
+_REVIEW_SHARE, _BUSY_REVIEW_SHARE, _SHRUNK_REVIEW_SHARE = 0.3, 0.1, 0.05
 _EXCERPT_PERIOD, _EXCERPT_SHARE = 3.0, 0.02
 _SAVE_PERIODS, _SAVE_SHARE = (2.0, 60.0), 0.03  # a young analysis is saved after a tenth of its age, within these ends
 _SAVE_RATE = 4e6  # bytes a second, at most, so that a year of saving does not wear a disk out
@@ -211,15 +212,18 @@ class Predictor:
             with self._guarding(lane):
                 rest = lane.save() / _SAVE_RATE
         else:
-            share = _SHRUNK_REVIEW_SHARE if lane.is_shrunk(now) else _REVIEW_SHARE
-            if not (self._ready or self._gathering):
-                share = 1.0  # no samples wait, so the time is free
+            share = self._review_share(lane, now)
             with self._guarding(lane):
                 lane.review(now)
             if lane.is_shrunk(now):  # a stream that has gone quiet must not be left marked as shrunk
                 queue.add(lane, now + _REVIEW_PERIOD)
         queue.resting_until = now + max(rest, (self._work_clock() - worked) / share)
         return True
+
+    def _review_share(self, lane: Lane, now: float) -> float:
+        if self._ready:
+            return _SHRUNK_REVIEW_SHARE if lane.is_shrunk(now) else _BUSY_REVIEW_SHARE
+        return _REVIEW_SHARE if self._gathering else 1.0
 
     def _post_excerpts(self, lane: Lane) -> None:
         if lane.tracker is not None:

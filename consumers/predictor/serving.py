@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -47,10 +48,11 @@ def serve(
     with ExitStack() as stack:
         folder = None if state_dir is None else stack.enter_context(closing(StateFolder(state_dir)))
         feed = stack.enter_context(Feed(address, _TOPICS, streams, partition=partition, keys=keys, context=context))
-        warm_up(options)
+        # The feed is read meanwhile, so that no sample is lost while the analysis's code is being compiled.
+        warming_up = stack.enter_context(ThreadPoolExecutor(1, "warm-up")).submit(warm_up, options)
         predictor = Predictor(feed, options, folder)
         try:
-            _run(feed, predictor, stop)
+            _run(feed, predictor, stop, warming_up)
         finally:
             predictor.finish()
         deadline = time.monotonic() + _CONFIRMING
@@ -58,26 +60,28 @@ def serve(
             feed.messages(_SLICE)
 
 
-def _run(feed: Feed, predictor: Predictor, stop: threading.Event) -> None:
+def _run(feed: Feed, predictor: Predictor, stop: threading.Event, warming_up: Future[None]) -> None:
     # Nothing is analysed before the learner has listed its active alarms, or they would be raised a second time.
-    listed, first_heard, interval, polled = False, None, 0.0, time.thread_time()
+    working, first_heard, interval, polled = False, None, 0.0, time.thread_time()
 
     def timeout() -> float:
-        return min(predictor.pause(), _LONGEST_POLL) if listed else _SLICE
+        return min(predictor.pause(), _LONGEST_POLL) if working else _SLICE
 
-    for batch in batches(feed, stop, timeout):
+    for batch in batches(feed, stop, timeout, lambda: working):
         predictor.take(batch)
-        if not listed:
+        if not working:
             first_heard = first_heard or (time.monotonic() if batch else None)
             listed = feed.alarms_listed or bool(first_heard and time.monotonic() > first_heard + _LISTING_PATIENCE)
-        if listed:
+            if working := listed and warming_up.done():
+                warming_up.result()
+        if working:
             # Under a flood, reading gets at most half of the time.
             predictor.work(max(_SLICE, time.thread_time() - polled))
         polled = time.thread_time()
         if (wanted := predictor.spacing // _MODEL_INTERVAL_STEP * _MODEL_INTERVAL_STEP) != interval:
             feed.set_interval(interval := wanted)
         if interval and not feed.behind:
-            stop.wait(min(predictor.pause(), _SLICE))  # messages are cheaper to read many at a time
+            stop.wait(min(timeout(), _SLICE))  # messages are cheaper to read many at a time
 
 
 def serve_in_shards(

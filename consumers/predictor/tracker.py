@@ -68,6 +68,7 @@ class Tracker:
         alarmed = False
         if self.analysis.dt is None:
             self.analysis.dt = self.description.dt
+        self._alarms.dt = self.description.dt
         for piece in pieces:
             self._use(piece.before)
             # Rows that still wait from before the stream got other channels are of no use.
@@ -103,10 +104,8 @@ class Tracker:
         self._advance(newest.epoch, newest.pairs, due=newest.due)
         self.reporter.expect(each.due for each in samples)
         found, last_row = self.analysis.update(block), self._recent.end - 1
-        posts = [
-            (post, alarm.sample)
-            for post, alarm in self._alarms.follow(found, lambda row: max(0, newest.pairs - (last_row - row)))
-        ]
+        followed = self._alarms.follow(found, lambda row: max(0, newest.pairs - (last_row - row)))
+        posts = [(post, alarm.sample) for post, alarm in followed]
         posts += [
             (post, last_row) for post in self._alarms.settle(block, self.analysis, self.description, newest.pairs)
         ]

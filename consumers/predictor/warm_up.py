@@ -13,7 +13,7 @@ from koopstream.learning.stream import Stream
 
 
 def warm_up(options: AnalysisOptions) -> None:
-    """Analyse a short made-up signal. Compiling takes seconds, in which the learner's queue would overflow."""
+    """Analyse a short made-up signal. Compiling takes seconds, and would otherwise stall a stream's turn."""
     tone = np.exp(0.4j * np.arange(600))[:, None].view(float)
     signal = tone + np.random.default_rng(0).normal(scale=0.1, size=tone.shape)
     analysis = StreamAnalysis(("x", "y"), options=replace(options, horizon=min(options.horizon, 50)))

@@ -8,14 +8,21 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from support.delivery import until
+from support.predictor_rig import DT, swing
+from support.roles_on_threads import monitoring
 
 from consumers.commands import monitor
+from consumers.listening import LISTENING
 from koopstream import Publisher
+from koopstream.clients.feed import Feed
+from koopstream.wire.codec import shard_of
 from pipeline import Learner
 
 CIRCLE = np.exp(0.3j * np.arange(600))[:, None].view(float)
@@ -66,6 +73,26 @@ def test_they_start_before_the_learner_follow_its_restart_and_stop_cleanly(start
     with (tmp_path / "log.csv").open(newline="") as file:
         last = list(csv.DictReader(file))[-1]
     assert (last["stream"], last["pairs"]) == (r"'=[red]wheel\x1b[2J", "399")
+
+
+def test_two_jobs_share_the_streams_and_one_goes_on_from_what_they_saved(start, tmp_path):
+    names, rows_of_plant = ["a", "d"], swing((1000, 0.1), (1000, 0.003))
+    assert {shard_of(name, 2) for name in names} == {0, 1}
+    with Learner("tcp://127.0.0.1:*") as learner, monitoring(learner.address) as seen:
+        for jobs, rows in ((2, slice(0, 1600)), (1, slice(1600, 2000))):
+            predictor = start("predict", "--connect", learner.address, "--state-dir", tmp_path, "--jobs", str(jobs))
+            assert len(list(islice((line for line in predictor.stderr if LISTENING in line), jobs))) == jobs
+            for name in names:
+                with Publisher(learner.address, name, dt=DT) as publisher:
+                    publisher.send_samples(rows_of_plant[rows])
+            with Feed(learner.address, ["report"]) as reports:
+                waiting = set(names)
+                while waiting:
+                    waiting -= {each.stream for each in reports.poll(1) if each.body["samples"] == rows.stop}
+            assert stopped(predictor, signal.SIGTERM)
+        until(lambda: len(seen.events()) >= 2)
+    raised = [alarm for alarm in seen.news if alarm.kind == "oscillation"]
+    assert sorted((alarm.stream, alarm.state) for alarm in raised) == [("a", "active"), ("d", "active")]
 
 
 def test_a_terminal_gets_a_table_and_a_pipe_gets_lines_until_its_reader_leaves(start):

@@ -3,13 +3,18 @@
 import numpy as np
 import pytest
 import zmq
+from click.testing import CliRunner
+from support.delivery import until
+from support.predictor_rig import DT, swing
 from support.roles_on_threads import monitoring, running
 
+from consumers.excerpts import fetch_excerpt
 from consumers.predictor.serving import serve
 from koopstream import Publisher
 from koopstream.clients.connection import Connection
 from koopstream.clients.feed import Feed
 from pipeline import Learner
+from pipeline.cli import main
 from producers.tables.options import TableOptions
 from producers.tables.table import open_table
 
@@ -71,6 +76,27 @@ def test_a_malformed_report_from_another_predictor_harms_nothing(context, monito
         monitor.until("wheel", lambda _: "report.epoch" in caplog.text)
         with predictor(context):
             assert monitor.until("wheel", lambda record: record["modes"])["pairs"] == 299
+
+
+def test_the_samples_round_an_alarm_are_fetched_after_a_restart_and_a_reset_starts_afresh(tmp_path):
+    address, plant = f"ipc://{tmp_path}/learner", swing((1000, 0.1), (600, 0.003))
+    with running(lambda stop: serve(address, stop)), monitoring(address) as monitor:
+        with Learner(address, state_dir=tmp_path), Publisher(address, "pump", dt=DT) as publisher:
+            publisher.send_samples(plant[:10])
+            monitor.until("pump", lambda record: record["predictor"] == "live")
+            publisher.send_samples(plant[10:])
+            publisher.flush()
+            ((id, _),) = until(monitor.events)
+            until(lambda: (excerpt := fetch_excerpt(address, "pump", id)) and (excerpt.values[-1] == plant[-1]).all())
+        with Learner(address, state_dir=tmp_path):
+            np.testing.assert_array_equal(fetch_excerpt(address, "pump", id).values[-1590:], plant[10:])
+            assert fetch_excerpt(address, "pump", "no such alarm") is None
+            assert CliRunner().invoke(main, ["streams", "reset", "pump", "--yes", "--connect", address]).exit_code == 0
+            with Publisher(address, "pump", dt=DT) as publisher:
+                publisher.send_samples(plant[:20])
+            record = monitor.until("pump", lambda record: (record["pairs"], record["predictor"]) == (19, "live"))
+    assert (record["oscillations"], record["scored"], record["active_alarms"]) == ([], 0, [])
+    assert monitor.events() == [(id, "active"), (id, "cleared")]
 
 
 def test_each_of_many_streams_gets_its_scores(context, monitor):

@@ -96,6 +96,10 @@ def test_an_alarm_of_the_pipeline_belongs_to_no_stream():
     assert [each.kind for each in store.active_alarms()] == ["checkpoint", "oscillation"]
 
 
+def test_a_history_that_comes_before_its_streams_status_is_kept():
+    assert [each.id for each in folded((0, clearing()), (0, status())).streams["pump"].alarms] == ["a"]
+
+
 def test_a_reset_stream_loses_its_report_and_a_deleted_one_goes_for_good():
     store = folded((0, status(created=1)), (0, report()), (0, alarm()), (1, status(pairs=0, created=2)))
     assert (store.streams["pump"].pairs, store.streams["pump"].report) == (0, None)

@@ -25,6 +25,13 @@ def test_the_pipelines_rivals_reach_the_oracles_k(tmp_path):
     assert (tmp_path / "load.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_predictors_benchmark_hears_from_every_stream():
+    (row,) = report("bench_scale.py", "--only", "predictor")["tables"][
+        "The predictor, with 4 channels at 10 Hz a stream"
+    ]
+    assert 0 < row["median age, s"] <= row["oldest, s"] and row["MB"] > 0
+
+
 def test_the_scale_benchmark_counts_every_pair_of_every_stream():
     found = report("bench_scale.py", "--only", "streams")  # it fails if a pair is missing
     assert all(row["10 streams"]["median"] > 0 for row in found["tables"]["Durable pairs a second, at 20 features"])

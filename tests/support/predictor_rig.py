@@ -95,8 +95,8 @@ class Rig:
         """These rows of a signal as a live stream, with their times."""
         described = status(**changes)
         self.predictor.take([described])
-        for first in range(start, stop, 250):
-            last = min(first + 250, stop)
+        for first in range(start, stop, 500):
+            last = min(first + 500, stop)
             more = {"times": DT * np.arange(first, last), "created": described.created, "due": float(last)}
             self.play(samples(first, last, described.stream, described.epoch, values=signal[first:last], **more))
         return self.reports[described.stream]

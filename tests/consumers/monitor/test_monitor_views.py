@@ -51,7 +51,7 @@ def both_views(*batch):
 def test_every_figure_is_whole_however_long_the_name(width):
     name = "substation 電力/" * 15
     shown = screen(store_of(status(name, 1_234_567), report(name, mse=1.5e-7)), width)
-    for figure in ("1.13 Hz", "2.0% (1.5 to 2.5%)", "1.50e-07", "3.00e-07", "1,234,567", "0.5/1.5/30", "substation"):
+    for figure in ("1.130 Hz", "2.0% (1.5 to 2.5%)", "1.50e-07", "3.00e-07", "1,234,567", "0.5/1.5/30", "substation"):
         assert figure in shown
     assert max(map(cell_len, shown.splitlines())) <= width
 
@@ -112,7 +112,7 @@ def test_a_slow_cycle_is_a_period_and_no_oscillation_is_none():
 def test_a_stream_with_one_line_shows_its_least_damped_oscillation():
     found = oscillation(5.0, 0.2), oscillation(0.7, 0.011), oscillation(1.4, 0.001, harmonic_of=0.7)
     shown = screen(store_of(*(report(f"pump{number}", oscillations=found) for number in range(50))))
-    assert "0.7 Hz" in shown and "5 Hz" not in shown and "1.4 Hz" not in shown
+    assert "0.7000 Hz" in shown and "5.000 Hz" not in shown and "1.400 Hz" not in shown
 
 
 def test_a_line_is_written_only_for_news_and_a_clearing_is_no_new_alarm():

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.predictor_rig import DT, Rig, status, swing
+from support.predictor_rig import DT, Rig, samples, status, swing
 
 from koopstream.learning import archive
 
@@ -32,6 +32,13 @@ def test_an_alarm_is_raised_and_cleared_under_one_id_with_the_samples_round_it()
     excerpt = rig.excerpts[id]
     assert excerpt.complete and excerpt.times[excerpt.alarm_row] == raised.time == pytest.approx(raised.pairs * DT)
     np.testing.assert_array_equal(excerpt.values, SPELL[max(0, raised.pairs - 2000) : raised.pairs + 1000])
+
+
+def test_an_alarm_of_a_stream_without_times_is_timed_by_its_pairs():
+    rig = Rig()
+    rig.play(status(), samples(0, 1500, values=SPELL[:1500], created=1))
+    ((_, raised),) = rig.announced
+    assert 1000 * DT < raised.time == pytest.approx(raised.pairs * DT)
 
 
 def test_an_excerpt_holds_the_rows_so_far_when_its_stream_ends_early():

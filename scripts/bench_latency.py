@@ -23,7 +23,8 @@ ORACLE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "o
 RIVALS = ("koopstream", "odmd", "floor")
 TRANSPORTS, SYSTEMS = ("tcp", "ipc", "inproc"), ("vdp", "ring", "burgers")
 PARTS = ("throughput", "durability", "latency", "load", "rest")
-TARGETS = {  # over TCP, by system and pairs a message: the least multiple of each rival's speed
+# Over TCP, by system and pairs a message: the least multiple of each rival's speed.
+TARGETS: dict[tuple[str, int], dict[str, float]] = {
     ("vdp", 1): {"odmd": 3, "floor": 0.4},
     ("vdp", 256): {"odmd": 25},
     ("ring", 1): {"floor": 0.7},

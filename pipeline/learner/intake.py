@@ -33,6 +33,8 @@ class Intake:
             return
         if newcomer and (old := self._sessions.of_producer(producer)) is not None:
             self._sessions.dismiss(old, "another producer with the same id has taken over")
+        producer.note_open(message.replay)
+        self._scheduler.note_held(served, producer)
         self._sessions.add(Session(peer, message.session, served, producer))
         if inbox.runs:
             self._scheduler.enlist(served, producer)

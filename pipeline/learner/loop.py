@@ -182,7 +182,8 @@ class Learner:
 
     def _sleep_ms(self) -> int:
         saving = self._checkpoints.next_due if self._checkpoints else math.inf
-        due = min(self._next_tick, saving, self._dispatcher.acks.next_due, *self._broadcast.timers())
+        acks, release = self._dispatcher.acks.next_due, self._dispatcher.scheduler.next_release
+        due = min(self._next_tick, saving, acks, release, *self._broadcast.timers())
         return max(0, math.ceil(1000 * (due - time.monotonic())))
 
     def _attend(self, ready: list[tuple[Any, int]]) -> None:
@@ -198,8 +199,10 @@ class Learner:
             drained = self._router.drain(dispatcher.take, _DRAIN_FRAMES, _DRAIN_BYTES)
         scheduler.work()
         now = time.monotonic()
+        if drained and now >= scheduler.next_release:  # until it is drained, the awaited rows may be in the socket
+            scheduler.release_overdue(now)
         if now >= self._next_tick:
-            self._keep_house(now, drained)
+            self._keep_house(now)
         if self._alarm_files:
             self._alarm_files.step(now)
         self._check_lease(now)
@@ -219,12 +222,10 @@ class Learner:
             self._lease.check()
             self._lease_seen = now
 
-    def _keep_house(self, now: float, drained: bool) -> None:
+    def _keep_house(self, now: float) -> None:
         self._next_tick = now + _TICK
         self._dispatcher.forget_silent(now)
         self._broadcast.greet_mirror()
-        if drained:  # otherwise the rows that are awaited may be in the socket
-            self._dispatcher.scheduler.release_overdue(now)
         self._dispatcher.watchdog.check(now)
         self._stopping |= self._lease is not None and self._lease.asked_to_stop
         if (stale := len(self._broadcast.stale_statuses)) and now >= self._next_status:

@@ -1,5 +1,7 @@
 """One producer, as its stream remembers it: how far it has come, and the rows that its next pair needs."""
 
+import math
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +15,10 @@ from koopstream.learning.stream import Stream
 from koopstream.wire.codec import DOUBLE, Count, Name, Number
 from koopstream.wire.inbox import Inbox, Progress, Run
 
-_LEAST_PATIENCE = 0.5  # seconds of silence before held rows are judged without the rows after them
+# The least seconds of silence before held rows are judged without the rows after them. A verdict should not depend on
+# timing, so the wait is longer where the next rows exist already, as in a file or in a producer that is reconnecting.
+_LIVE_PATIENCE, _REPLAY_PATIENCE, _RESTART_PATIENCE = 0.5, 5.0, 15.0
+_LOCKSTEP_PATIENCE = 0.02  # for a producer that seems to wait for each sample's model before it sends the next
 _FEWEST_STAMPS = 4  # that are trusted for a dt when their producer falls silent
 
 
@@ -43,23 +48,33 @@ class ProducerState:
         self.pairs = 0
         self._forwarded = 0
         self._pace = 0.0  # a slowly decaying maximum of the seconds between its messages
-        self._served_at: float | None = None
+        self._served_at = time.monotonic()
+        self._has_sent = False  # in this session
+        self._patience = _RESTART_PATIENCE
+        self._lockstep = False  # its last rows had to be released, and the rows since then are held again
+
+    def note_open(self, replay: bool) -> None:
+        self._patience = _REPLAY_PATIENCE if replay else _LIVE_PATIENCE
+        self._served_at, self._has_sent, self._lockstep = time.monotonic(), False, False
 
     def batches(self, run: Run, with_rows: bool, now: float) -> Iterator[tuple[Batch, int]]:
         """What there is to learn from a run, each with the number of rows in it that had to be refused."""
         if run.kind != "samples" and self.ingest.held:
             self._served_at = now  # this wait is no part of the pace, as the producer may be waiting for a model
+            self._lockstep = self._patience == _LIVE_PATIENCE
             yield self.ingest.flush(), 0
         if run.interrupted:
             self.ingest.interrupt()
         if not run.data:
             return
-        if self._served_at is not None:
+        if self._has_sent:
             self._pace = max(0.95 * self._pace, now - self._served_at)
-        self._served_at = now
+        self._served_at, self._has_sent = now, True
         values = np.frombuffer(run.data[0], DOUBLE)
         if run.kind == "samples":
-            yield self._from_samples(values.reshape(run.rows, -1), run)
+            batch, refused = self._from_samples(values.reshape(run.rows, -1), run)
+            self._lockstep = self._lockstep and self.ingest.held == run.rows == 1
+            yield batch, refused
         else:
             pairs = values.reshape(run.rows, 2, -1)
             valid = pairs if _surely_valid(pairs) else pairs[rows_in_range(pairs)]
@@ -76,12 +91,12 @@ class ProducerState:
             samples, refused = np.where(bad[:, None], np.nan, samples), int(bad.sum())
         return self.ingest.feed(Block.of(samples, times=times), stamped), refused
 
-    def is_overdue(self, now: float) -> bool:
-        """Whether rows are held for later ones that do not seem to be coming."""
-        if not self.ingest.held or self.inbox.runs or 0 < self.ingest.held_for_dt < _FEWEST_STAMPS:
-            return False
-        self._served_at = self._served_at or now
-        return now - self._served_at > max(_LEAST_PATIENCE, 3 * self._pace)
+    @property
+    def release_at(self) -> float:
+        """When the held rows are to be judged as they are, if no more come."""
+        if not self.ingest.held or 0 < self.ingest.held_for_dt < _FEWEST_STAMPS:
+            return math.inf
+        return self._served_at + max(_LOCKSTEP_PATIENCE if self._lockstep else self._patience, 3 * self._pace)
 
     def count_pairs(self, change: int) -> None:
         self.pairs = max(0, self.pairs + change)

@@ -1,6 +1,7 @@
 """Producers take turns to have their waiting rows learned."""
 
 import logging
+import math
 import time
 
 from koopstream.clients.rate_limited_log import RateLimitedLog
@@ -17,6 +18,7 @@ from pipeline.learner.state.checkpoints import Checkpoints
 log = logging.getLogger(__name__)
 
 _WORK_SECONDS = 0.005  # between two looks at the socket
+_RELEASE_SPACING = 1e-4  # seconds between two looks at the held rows, for each producer that has some
 _BURST_MESSAGES, _BURST_BYTES = 8, WINDOW // 4
 
 
@@ -36,6 +38,7 @@ class Scheduler:
         self.merges = broadcast.interval > 0  # otherwise each message gets a model of its own
         self.waiting: dict[ProducerState, ServedStream] = {}  # in the order of their turns
         self._holding: dict[ProducerState, ServedStream] = {}  # those whose last rows wait for later ones
+        self.next_release = math.inf  # none of those is due before this time
         self._dues: list[tuple[ServedStream, list[float]]] = []
 
     @property
@@ -48,7 +51,12 @@ class Scheduler:
 
     def watch(self, served: ServedStream) -> None:
         """Take on a stream from a checkpoint, whose producers may have rows held."""
-        self._holding |= {producer: served for producer in served.producers.values() if producer.ingest.held}
+        for producer in served.producers.values():
+            self.note_held(served, producer)
+
+    def note_held(self, served: ServedStream, producer: ProducerState) -> None:
+        if producer.ingest.held:
+            self._holding[producer], self.next_release = served, min(self.next_release, producer.release_at)
 
     def work(self) -> None:
         """Give the waiting producers their turns, for a few milliseconds."""
@@ -75,10 +83,12 @@ class Scheduler:
     def release_overdue(self, now: float) -> None:
         """Learn the rows that are held back, where no more seem to be coming."""
         for producer, served in list(self._holding.items()):
-            if producer.is_overdue(now):
+            if now >= producer.release_at and not producer.inbox.runs:
                 self._release(served, producer, now)
             if not producer.ingest.held:
                 del self._holding[producer]
+        soonest = min((producer.release_at for producer in self._holding), default=math.inf)
+        self.next_release = max(soonest, now + _RELEASE_SPACING * len(self._holding))
 
     def finish(self, served: ServedStream) -> None:
         """Learn all that the stream has received, and all that is held back."""
@@ -112,7 +122,7 @@ class Scheduler:
             self._broadcast.model_changed(served, is_burst(len(run.dues), run.size))
         self._broadcast.status_changed(served)
         if held := producer.ingest.held:
-            self._holding[producer] = served
+            self.note_held(served, producer)
         awaited = inbox.awaited
         self._acks.learned(producer, run.size, awaited)
         if self._checkpoints is None:

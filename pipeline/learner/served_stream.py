@@ -26,6 +26,8 @@ from pipeline.learner.producer_state import ProducerFacts, ProducerState
 
 _LATENCIES = 500  # messages behind the percentiles
 _DOUBTS_EVERY = 30.0  # seconds
+_YOUNG = 4  # pairs for each feature
+_STEADY = 60.0  # seconds without a pause, after which earlier pauses count as outages and not as a habit
 _MOST_NAMES = 4096  # a status is sent often, so a wide field's goes without its names and units
 _COUNTS = ("refused", "dropped", "lost", "outliers")
 _INGEST = "ingest"  # the member of a checkpoint that holds the state of each producer's rows
@@ -53,7 +55,7 @@ class ServedStream:
         self._last_to_leave: ProducerState | None = None
         self.connected = self.counter = self.refused = self.dropped = self.lost = self.outliers = 0
         self.due: float | None = None
-        self.learned_at = time.monotonic()
+        self.learned_at = self._steady_since = time.monotonic()
         self.pauses: deque[float] = deque(maxlen=16)  # the latest waits for rows that took over a second
         self.saved_at: float | None = None  # seconds since 1970, as it outlives the process
         self.trouble = ""  # why its checkpoints fail
@@ -129,6 +131,9 @@ class ServedStream:
         if run.data:
             if now - self.learned_at > 1.0:
                 self.pauses.append(now - self.learned_at)
+                self._steady_since = now
+            elif now - self._steady_since > _STEADY:
+                self.pauses, self._steady_since = deque([0.0, 0.0], self.pauses.maxlen), now
             self.learned_at = now
 
     def note_latencies(self, dues: list[float], now: float) -> None:
@@ -228,7 +233,8 @@ class ServedStream:
     def _current_doubts(self) -> list[str]:
         """They take a model, so they are judged again only when the pairs have doubled or ended, or after a while."""
         pairs, now = self.stream.pairs, time.monotonic()
-        if self.stream.lifting is None or pairs in (0, self._doubted_pairs):
+        young = pairs < _YOUNG * self.stream.layout.features and not self.ended  # every stream starts with too few
+        if young or self.stream.lifting is None or pairs in (0, self._doubted_pairs):
             return self._doubts
         if pairs >= 2 * self._doubted_pairs or now >= self._next_doubts or self.ended:
             self._doubted_pairs, self._next_doubts = pairs, now + _DOUBTS_EVERY

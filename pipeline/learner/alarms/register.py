@@ -10,7 +10,7 @@ from koopstream.wire.alarms import AlarmBody, phases_passed
 from koopstream.wire.codec import BadMessage
 from koopstream.wire.messages import Alarm, AlarmPhase, Announced, Excerpt
 from koopstream.wire.subscription import Key, charge
-from pipeline.learner.alarms.entries import Entry, StoredAlarm, StoredExcerpt, StoredReader
+from pipeline.learner.state.alarm_entries import Entry, StoredAlarm, StoredExcerpt, StoredReader
 from pipeline.learner.state.alarm_files import AlarmFiles
 
 HISTORY = 1000  # cleared alarms

@@ -18,8 +18,8 @@ import msgspec
 
 from koopstream.errors import InputError
 from koopstream.wire import codec
-from pipeline.learner.alarms.entries import Entry, StoredAlarm, StoredExcerpt, StoredReader
 from pipeline.learner.state import files
+from pipeline.learner.state.alarm_entries import Entry, StoredAlarm, StoredExcerpt, StoredReader
 from pipeline.learner.state.leases import Lease
 
 log = logging.getLogger(__name__)

@@ -1,5 +1,7 @@
 """Missing values, the rows' own times, bookmarks, and bad readings at the live learner."""
 
+import time
+
 import numpy as np
 import pytest
 from support.delivery import Bench, assert_learned, frame, noise, until
@@ -90,6 +92,29 @@ def test_a_flush_returns_only_once_the_rows_that_were_held_back_are_in_k_and_on_
         publisher.send_samples(ROWS[:5])
         publisher.flush()
         assert publisher.pairs == Model.load(max(tmp_path.glob("*.npz"))).pairs == 4
+
+
+@pytest.mark.parametrize(("replay", "patience"), [(False, 0.5), (True, 5.0)])
+def test_held_rows_are_learned_once_their_producer_has_been_silent_for_a_while(replay, patience, monkeypatch):
+    monkeypatch.setattr(time, "monotonic", lambda: 100.0)
+    bench = Bench()
+    bench.open(settings={}, producer="logger", replay=replay)
+    bench.send(ROWS[:5])
+    for silence, pairs in ((0.9 * patience, 0), (1.1 * patience, 4)):
+        bench.dispatcher.scheduler.release_overdue(100.0 + silence)
+        assert bench.streams.by_name["pump"].stream.pairs == pairs
+
+
+def test_a_loop_that_waits_for_each_model_is_kept_waiting_only_once(monkeypatch):
+    clock, bench = [100.0], Bench()
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    bench.open(settings={})
+    for row in range(40):
+        bench.send(ROWS[row : row + 1], row)
+        while bench.streams.by_name["pump"].stream.pairs < row or not clock[0] > 100:
+            clock[0] = bench.dispatcher.scheduler.next_release
+            bench.dispatcher.scheduler.release_overdue(clock[0])
+    assert 100.5 <= clock[0] < 101.5
 
 
 def test_a_hurry_for_want_of_room_does_not_force_a_verdict():

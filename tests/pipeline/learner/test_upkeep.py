@@ -3,9 +3,13 @@
 import json
 import re
 import shlex
+import threading
+from types import SimpleNamespace
 
+import msgpack
 import numpy as np
 import pytest
+import zmq
 from click.testing import CliRunner
 from support.delivery import ANY_PORT, PATIENCE, RAW, assert_learned, current, noise, status, until
 from support.oracle import relative_error, ridge
@@ -16,8 +20,10 @@ from koopstream.clients import keys
 from koopstream.clients.feed import Feed
 from koopstream.clients.requests import known_producers
 from koopstream.errors import InputError
-from pipeline import Learner
+from pipeline import Learner, Limits
 from pipeline.commands.streams import streams
+from pipeline.learner.dispatcher import pong
+from pipeline.learner.state.leases import Claim, Lease
 
 ROWS = noise(200)
 
@@ -209,6 +215,36 @@ def test_with_keys_only_an_admin_may_change_a_stream(tmp_path):
         run(learner, "delete", "pump", "--yes", *admin)
     with pytest.raises(InputError, match="--admin needs --key"):
         Learner(ANY_PORT, admin=tmp_path / "admin.key")
+
+
+def test_on_a_fleet_the_list_and_the_error_cover_all_shards_and_a_change_goes_to_the_right_one(site, ipc, tmp_path):
+    names, claim, front = [f"feeder {number}" for number in range(6)], Claim(tmp_path), site.socket(zmq.ROUTER)
+    site.callback(claim.release)
+    front.bind(ipc)
+    fleet, done = SimpleNamespace(address=ipc), threading.Event()
+
+    def shard(index, **options):
+        return Learner(f"{ipc}{index}", _lease=Lease.take(claim.term, index, 2), **options)
+
+    def direct():
+        while not done.is_set():
+            if front.poll(20):
+                peer, content = front.recv_multipart()
+                number = msgpack.unpackb(content).get("number", 0)
+                front.send_multipart([peer, pong(number, True, Limits(), shards=[f"{ipc}0", f"{ipc}1"])])
+
+    (directing := threading.Thread(target=direct)).start()
+    site.callback(lambda: (done.set(), directing.join()))
+    with shard(0), shard(1):
+        for name in names:
+            publish(fleet, ROWS, name)
+    with pytest.raises(InputError, match="contradict 6 stored") as refusal:
+        shard(0, settings={"forgetting": 0.99})
+    with shard(0), shard(1):
+        assert mend(fleet, refusal.value) == 6
+        rows = listed(fleet)
+    assert list(rows) == names
+    assert {(row["pairs"], row["settings"]["forgetting"]) for row in rows.values()} == {(199, 0.99)}
 
 
 def test_one_stream_that_cannot_be_loaded_holds_up_no_other_and_can_be_given_up(tmp_path):

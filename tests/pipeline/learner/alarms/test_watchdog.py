@@ -52,6 +52,14 @@ def test_a_silent_stream_raises_one_alarm_until_it_sends_again_or_ends(bench):
     assert len(list(bench.alarms.shown())) == 2
 
 
+def test_two_outages_do_not_make_a_steady_stream_count_as_slow(bench):
+    bench.open()
+    for _ in range(3):
+        bench.wait(600)
+        bench.wait(70, bench.more)
+    assert bench.wait(12) == [("pump", "silent")]
+
+
 def test_a_slow_stream_may_be_silent_for_three_of_its_own_pauses(bench):
     bench.open(dt=60.0)
     for _ in range(4):

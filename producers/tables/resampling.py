@@ -10,6 +10,8 @@ from koopstream.learning.arrays import Array, Mask
 
 LONG_GAP = 5.0  # a gap of more than this many of a channel's usual intervals is not bridged
 _NEAR = 0.1  # of a step: beside a gap, a reading this near to a point of the grid stands for it
+_ANGLES = ((-180.0, 360.0), (0.0, 360.0), (-math.pi, math.tau), (0.0, math.tau))  # where each range starts, and a turn
+_WRAP = 0.9  # of a turn: a larger leap within such a range is an angle that wraps
 
 
 def longest_gaps(times: Array, values: Array, step: float) -> Array:
@@ -108,6 +110,20 @@ def _on_grid(times: Array, values: Array, grid: Array, step: float, longest: Arr
     if (times[1:] == times[:-1]).any():  # readings with one stamp count as their mean
         times, firsts, counts = np.unique(times, return_index=True, return_counts=True)
         values = np.add.reduceat(values, firsts) / counts[:, None]
+    result = _interpolated(times, values, grid, step, longest)
+    low, high = np.minimum(values[1:], values[:-1]), np.maximum(values[1:], values[:-1])
+    for least, turn in _ANGLES:
+        # A leap from one end of an angle's range to the other goes the short way round, and not through the middle.
+        wraps = (high - low > _WRAP * turn) & (low >= least) & (high <= least + turn)
+        if wraps.any():
+            turns = turn * np.cumsum(np.sign(np.diff(values, axis=0)) * wraps, axis=0)
+            unwrapped = _interpolated(times, np.concatenate([values[:1], values[1:] - turns]), grid, step, longest)
+            passing = np.abs((unwrapped - result + turn / 2) % turn - turn / 2) > 1e-9 * turn
+            result = np.where(passing & wraps.any(axis=0), (unwrapped - least) % turn + least, result)
+    return result
+
+
+def _interpolated(times: Array, values: Array, grid: Array, step: float, longest: Array) -> Array:
     nearest = np.searchsorted((times[1:] + times[:-1]) / 2, grid)
     result = np.where((np.abs(times[nearest] - grid) <= _NEAR * step)[:, None], values[nearest], np.nan)
     if len(times) < 2:

@@ -44,11 +44,10 @@ def find_groups(seconds: Array, values: Array, insist: bool) -> Groups | None:
     whole = (periods > 0) & (periods < dt * longest)
     if not whole.any():
         return None
-    dt = float(periods[whole].sum() / sizes[whole].sum())
-    # The last row of a packet waits least, so the others are dated back from it for a closer fit.
-    ends = np.repeat(lasts[1:], sizes)
-    closer = estimate_dt(seconds[ends] - dt * (ends - np.arange(lasts[0] + 1, lasts[-1] + 1)))
-    dt = closer if closer and abs(closer - dt) < 0.02 * dt else dt
+    rows, elapsed = np.cumsum([0, *sizes[whole]]), np.cumsum([0, *periods[whole]])
+    dt = float(np.polyfit(rows, elapsed, 1)[0])
+    rounded = estimate_dt(np.interp(np.arange(rows[-1] + 1), rows, elapsed))  # a round figure, if the stamps allow one
+    dt = rounded if rounded and abs(rounded - dt) * rows[-1] < np.std(elapsed - dt * rows) + 1e-9 * dt else dt
     change = _change(values, 1, short)
     if not tied and not insist and _ratio(_change(values, 1, ~short), change) > 2:
         return None

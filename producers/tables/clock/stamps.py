@@ -22,7 +22,7 @@ _ORDERS = ("the day", "the month", "the year")
 
 def runs_backwards(stamps: Array) -> bool:
     """Whether stamps (m,) or (m, readings) fall wherever they change, but for a few new starts."""
-    stamps = stamps.reshape(len(stamps), -1)
+    stamps = stamps[:, None] if stamps.ndim == 1 else stamps
     stamps = within_range(stamps[:, np.isnan(stamps).sum(axis=0).argmin()])
     stamps = stamps[~np.isnan(stamps)]
     # Readings of one moment may be in any order among themselves, so rows that are further apart have a say too.

@@ -62,7 +62,7 @@ def narrow_encoding(head: bytes, given: str | None) -> str:
         return given
     text = head.decode(errors="replace")
     broken = text.count("\ufffd")
-    if 2 * broken <= sum(not c.isascii() for c in text if broken):
+    if not broken or 2 * broken <= sum(not c.isascii() for c in text):
         return "utf-8"
     # The guessers are unreliable on the few letters of a header. Lone high bytes, as in °C or é, are Western.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", head):

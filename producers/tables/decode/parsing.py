@@ -15,13 +15,14 @@ from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 from producers.tables.decode import calendar, dates
 from producers.tables.decode.chunks import after_lines, last_lines, line_count, lines_of
-from producers.tables.decode.dialect import Record, kind_of, records
+from producers.tables.decode.dialect import ONE_COLUMN, SPACES, Record, kind_of, records
 from producers.tables.decode.heading import Heading
 from producers.tables.decode.numerals import SWITCH_STATES, Notation
 from producers.tables.source import Fault, Kind, Rows, Selection, quoted
 
 DATES = (Kind.DATE, Kind.CLOCK)
 FOOTER_LINES = 24  # totals and closing remarks are looked for in this many last lines
+_SCANNED = (",", ";", "\t", "|", SPACES, ONE_COLUMN)  # the delimiters that are no part of a number or a date
 _TOTAL = re.compile(
     r"(?:(?:grand|sub) ?)?(?:totals?|sum|summe|gesamt|somme|totale|suma|mean|average|avg|mittelwert|median|count"
     r"|min(?:imum)?|max(?:imum)?|std(?: ?dev)?|合计|总计|合計|итого)\W*",
@@ -72,7 +73,7 @@ class Parser:
         channels, kinds = selection.channels.tolist(), self.heading.kinds
         read = [*channels, *selection.time]
         labelled = [column for column in (selection.episode, selection.tag) if column is not None]
-        if len({*read, *labelled}) < len(read) + len(labelled) or not self.delimiter.isascii():
+        if len({*read, *labelled}) < len(read) + len(labelled) or self.delimiter not in _SCANNED:
             return None
         modes, slots = np.zeros((2, len(kinds)), dtype=np.int64)
         marks = {".": scanner.POINT, ",": scanner.COMMA, ".,": scanner.POINT | scanner.COMMA}
@@ -82,7 +83,9 @@ class Parser:
         out = np.full((line_count(data), len(read)), np.nan)
         odd = np.empty((len(out) * (len(read) + len(labelled)), 4), dtype=np.int64)
         layout = ord(self.delimiter), modes, slots, self.heading.least, self.blank_is_missing
-        count, odd_cells = scanner.scan(np.frombuffer(data, dtype=np.uint8), *layout, out, odd)
+        count, odd_cells = scanner.scan(
+            np.frombuffer(data + b"\n" * scanner.PADDING, dtype=np.uint8), *layout, out, odd
+        )
         if count < 0:
             return None
         out, odd = out[:count], odd[:odd_cells]

@@ -17,6 +17,7 @@ Integers = NDArray[np.int64]
 
 # How a column is read. POINT and COMMA, which may be combined, are the marks that are decimal in a column of numbers.
 SKIP, POINT, COMMA, ISO_DATE, LABEL = 0, 1, 2, 4, 8
+PADDING = 32  # bytes after the last line, so that a look ahead for a date stays within the data
 
 _TAB, _FEED, _RETURN, _SPACE, _QUOTE, _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _COLON = b'\t\n\r "+,-.0:'
 _COMMENT_MARKS = tuple(b"#%/`")
@@ -61,85 +62,88 @@ def _scaled(digits: np.uint64, power: int) -> float:
 
 
 @inlined
-def _number(data: Bytes, at: int, end: int, marks: int) -> float:
-    """The number in data[at:end], or NaN if it is not a plain one."""
-    negative = data[at] == _MINUS
-    if negative or data[at] == _PLUS:
-        at += 1
-    digits, significant, first, mark = np.uint64(0), 0, at, -1
-    while at < end:
-        code = data[at]
-        if _ZERO <= code < _ZERO + 10:
-            digits = digits * np.uint64(10) + np.uint64(code - _ZERO)
-            significant += significant > 0 or code != _ZERO
-        elif mark < 0 and ((code == _POINT and marks & POINT) or (code == _COMMA and marks & COMMA)):
-            mark = at
-        else:
-            break
-        at += 1
-    if at == first or mark == at - 1 or significant > 19:
-        return math.nan
-    power = mark + 1 - at if mark >= 0 else 0
-    if at < end:
-        signed = data[at + 1] == _MINUS or data[at + 1] == _PLUS
-        length = end - at - 1 - signed
-        exponent = _integer(data, end - length, length, end) if 0 < length < 5 else -1
-        if data[at] | _CASE != _LOWER_E or exponent < 0:
-            return math.nan
-        power += -exponent if data[at + 1] == _MINUS else exponent
-    value = _scaled(digits, power)
-    return -value if negative else value
+def _byte(data: Bytes, at: int) -> int:
+    """An unsigned index spares numba its test for one that counts from the end."""
+    return int(np.int64(data[np.uint64(at)]))
 
 
 @inlined
-def _integer(data: Bytes, at: int, length: int, end: int) -> int:
-    """The value of `length` digits, or -1 if there are not that many before `end`."""
-    value = 0
-    for position in range(at, at + length):
-        if position >= end or not _ZERO <= data[position] < _ZERO + 10:
-            return -1
-        value = 10 * value + data[position] - _ZERO
-    return value
+def _digits(data: Bytes, at: int, value: np.uint64) -> tuple[np.uint64, int]:
+    """`value` with the digits at `at` appended, and where they end. It wraps round beyond 19 digits."""
+    while _ZERO <= _byte(data, at) < _ZERO + 10:
+        value = value * np.uint64(10) + np.uint64(_byte(data, at) - _ZERO)
+        at += 1
+    return value, at
 
 
 @inlined
-def _iso_date(data: Bytes, at: int, end: int) -> float:
-    """The seconds since 1970 of an ISO 8601 stamp, summed as `dates.readings` sums them, or NaN for any other form."""
-    year, month, day = _integer(data, at, 4, end), _integer(data, at + 5, 2, end), _integer(data, at + 8, 2, end)
-    if year < 1000 or not 1 <= month <= 12 or day < 1 or data[at + 4] != _MINUS or data[at + 7] != _MINUS:
-        return math.nan
-    leap = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
-    if day > _DAYS_BEFORE[month] - _DAYS_BEFORE[month - 1] + (leap and month == 2):
-        return math.nan
+def _number(data: Bytes, start: int, marks: int) -> tuple[float, int]:
+    """The plain number at `start`, or NaN if there is none, and where it ends."""
+    sign = _byte(data, start)
+    first = start + ((sign == _MINUS) | (sign == _PLUS))
+    digits, at = _digits(data, first, np.uint64(0))
+    count, power, code = at - first, 0, _byte(data, at)
+    if (code == _POINT and marks & POINT) or (code == _COMMA and marks & COMMA):
+        digits, end = _digits(data, at + 1, digits)
+        count, power, at = (count + end - at - 1) * (end > at + 1), at + 1 - end, end
+    while count > 19 and (_byte(data, first) == _ZERO or _byte(data, first) == _POINT):
+        count, first = count - (_byte(data, first) == _ZERO), first + 1
+    if _byte(data, at) | _CASE == _LOWER_E:
+        code = _byte(data, at + 1)
+        first = at + 1 + ((code == _MINUS) | (code == _PLUS))
+        exponent, at = _digits(data, first, np.uint64(0))
+        count *= 0 < at - first < 5
+        power += -int(np.int64(exponent)) if code == _MINUS else int(np.int64(exponent))
+    if not 0 < count <= 19:
+        return math.nan, start
+    return _scaled(digits, power) * (-1.0 if sign == _MINUS else 1.0), at
+
+
+@inlined
+def _pair(data: Bytes, at: int) -> int:
+    """The value of two digits, or a negative number if they are not both digits."""
+    tens, ones = _byte(data, at) - _ZERO, _byte(data, at + 1) - _ZERO
+    return 10 * tens + ones if (np.uint64(tens) < np.uint64(10)) & (np.uint64(ones) < np.uint64(10)) else -10_000
+
+
+@inlined
+def _iso_date(data: Bytes, start: int, spaced: bool) -> tuple[float, int]:
+    """The seconds since 1970 of the ISO 8601 stamp at `start`, or NaN if there is none, and where it ends.
+
+    They are summed as `dates.readings` sums them. A space may stand before the time of day only if `spaced` is set.
+    """
+    year = 100 * _pair(data, start) + _pair(data, start + 2)
+    month, day = _pair(data, start + 5), _pair(data, start + 8)
+    if year < 1000 or not 1 <= month <= 12 or _byte(data, start + 4) != _MINUS or _byte(data, start + 7) != _MINUS:
+        return math.nan, start
+    leap = (year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0))
+    if not 1 <= day <= _DAYS_BEFORE[month] - _DAYS_BEFORE[month - 1] + (leap & (month == 2)):
+        return math.nan, start
     past = year - 1
-    days = 365 * past + past // 4 - past // 100 + past // 400 + _DAYS_BEFORE[month - 1] + (leap and month > 2) + day
-    midnight, at = 86400.0 * (days - 719_163), at + 10
-    if at == end:
-        return float(midnight)
-    hour, minute = _integer(data, at + 1, 2, end), _integer(data, at + 4, 2, end)
-    if hour < 0 or not 0 <= minute < 60 or (data[at] != _UPPER_T and data[at] != _SPACE) or data[at + 3] != _COLON:
-        return math.nan
+    days = 365 * past + past // 4 - past // 100 + past // 400 + _DAYS_BEFORE[month - 1] + (leap & (month > 2)) + day
+    midnight, at = 86400.0 * float(days - 719_163), start + 10
+    hour, minute, code = _pair(data, at + 1), _pair(data, at + 4), _byte(data, at)
+    if not (code == _UPPER_T or (spaced and code == _SPACE)) or _byte(data, at + 3) != _COLON:
+        return midnight, at
+    if hour < 0 or not 0 <= minute < 60:
+        return math.nan, start
     whole, fraction, at = 3600 * hour + 60 * minute, 0.0, at + 6
-    if data[at] == _COLON and 0 <= _integer(data, at + 1, 2, end) < 60:
-        whole, at = whole + _integer(data, at + 1, 2, end), at + 3
-        length = 0
-        while data[at] == _POINT and length < 12 and _integer(data, at + 1 + length, 1, end) >= 0:
-            length += 1
-        if length:
-            fraction, at = _integer(data, at + 1, length, end) / _EXACT_TENS[length], at + 1 + length
-    if end - at == 6 and (data[at] == _PLUS or data[at] == _MINUS) and data[at + 3] == _COLON:
-        hour, minute = _integer(data, at + 1, 2, end), _integer(data, at + 4, 2, end)
-        if hour < 0 or minute < 0:
-            return math.nan
-        whole -= (3600 * hour + 60 * minute) * (1 if data[at] == _PLUS else -1)
-    elif at != end and (end - at != 1 or data[at] != _UPPER_Z):
-        return math.nan
-    return float(midnight + (whole + fraction))
+    second = _pair(data, at + 1)
+    if _byte(data, at) == _COLON and 0 <= second < 60:
+        whole, at = whole + second, at + 3
+        if _byte(data, at) == _POINT:
+            digits, end = _digits(data, at + 1, np.uint64(0))
+            if 0 < end - at - 1 < 16:
+                fraction, at = float(digits) / _EXACT_TENS[end - at - 1], end
+    hour, minute, code = _pair(data, at + 1), _pair(data, at + 4), _byte(data, at)
+    if ((code == _PLUS) | (code == _MINUS)) and _byte(data, at + 3) == _COLON and hour >= 0 and minute >= 0:
+        whole, at = whole - (3600 * hour + 60 * minute) * (1 if code == _PLUS else -1), at + 6
+    return midnight + (whole + fraction), at + (code == _UPPER_Z)
 
 
 @inlined
 def _is_blank(code: int, delimiter: int) -> bool:
-    return code == _SPACE or (code == _TAB and delimiter != _TAB)
+    return (code == _SPACE) | ((code == _TAB) & (delimiter != _TAB))
 
 
 @inlined
@@ -148,82 +152,77 @@ def _ends_line(code: int) -> bool:
 
 
 @inlined
-def _spells_nan(data: Bytes, at: int, end: int) -> bool:
-    return bool(
-        end - at == 3 and data[at] | _CASE == data[at + 2] | _CASE == _LOWER_N and data[at + 1] | _CASE == _LOWER_A
-    )
+def _ends_cell(code: int, delimiter: int) -> bool:
+    return (code == delimiter) | _ends_line(code) | ((code == _TAB) & (delimiter == _SPACE))
 
 
 @inlined
-def _cell(data: Bytes, at: int, delimiter: int) -> tuple[int, int, int]:
-    """The start and end of the cell's text, and where its delimiter or line end is: -1 if its quotes are not plain."""
-    while _is_blank(data[at], delimiter):
-        at += 1
-    quoted = data[at] == _QUOTE
-    if quoted and at and data[at - 1] == _TAB and delimiter != _TAB:
-        return 0, 0, -1
-    start = at = at + quoted
-    stop = _QUOTE if quoted else delimiter
-    while data[at] != stop and (
-        data[at] > _QUOTE or not (data[at] == _QUOTE or _ends_line(data[at]) or (data[at] == _TAB and stop == _SPACE))
-    ):
+def _cell_end(data: Bytes, at: int, delimiter: int, quoted: bool) -> tuple[int, int]:
+    """Where the text of a cell ends, and where its delimiter or line end is: -1 if its quotes are not plain."""
+    first = at
+    while _byte(data, at) != _QUOTE and not _ends_cell(_byte(data, at), _FEED if quoted else delimiter):
         at += 1
     end = at
-    if (data[at] == _QUOTE) != quoted:
-        return 0, 0, -1
-    at += quoted
-    if not (data[at] == delimiter or _ends_line(data[at]) or (delimiter == _SPACE and data[at] == _TAB)):
-        return 0, 0, -1
-    while end > start and _is_blank(data[end - 1], delimiter):
+    if (_byte(data, at) == _QUOTE) != quoted or not _ends_cell(_byte(data, at + quoted), delimiter):
+        return end, -1
+    while end > first and _is_blank(_byte(data, end - 1), delimiter):
         end -= 1
-    return start, end, at
+    return end, at + quoted
+
+
+@inlined
+def _spells_nan(data: Bytes, at: int) -> bool:
+    return (
+        _byte(data, at) | _CASE == _byte(data, at + 2) | _CASE == _LOWER_N and _byte(data, at + 1) | _CASE == _LOWER_A
+    )
 
 
 @compiled
 def scan(
     data: Bytes, delimiter: int, modes: Integers, slots: Integers, least: int, blanks: bool, out: Array, odd: Integers
 ) -> tuple[int, int]:
-    """Read lines, the last of which must end in a line feed. A space as the delimiter stands for any run of blanks.
+    """Read whole lines, which `PADDING` line feeds must follow. A space as the delimiter means any run of blanks.
 
     Column c is read by `modes[c]` into `out[:, slots[c]]`, which must hold NaN. A line needs `least` cells, and an
     empty line is a row only if `blanks` is set. Each cell that is left to the caller gets a row of `odd`: its row,
     column, start and end. The result is the number of rows and of odd cells, or (-1, 0) if some line is not plain.
     """
     at = row = odd_cells = 0
-    while at < len(data):
-        if data[at] in _COMMENT_MARKS:
+    while at < len(data) - PADDING:
+        if _byte(data, at) in _COMMENT_MARKS:
             return -1, 0
-        if _ends_line(data[at]):
-            row += blanks
-        else:
-            column, filled = 0, False
-            while True:
-                start, end, at = _cell(data, at, delimiter)
-                if at < 0 or row >= len(out) or (end > start and column >= len(modes)):
-                    return -1, 0
-                filled |= end > start
-                if end > start and modes[column] != SKIP:
-                    mode, value = modes[column], math.nan
-                    if mode == ISO_DATE:
-                        value = _iso_date(data, start, end)
-                    elif mode != LABEL:
-                        value = _number(data, start, end, mode)
-                    if not math.isnan(value):
-                        out[row, slots[column]] = value
-                    elif mode == LABEL or not _spells_nan(data, start, end):
-                        odd[odd_cells, 0], odd[odd_cells, 1] = row, column
-                        odd[odd_cells, 2], odd[odd_cells, 3] = start, end
-                        odd_cells += 1
-                column += 1
-                while delimiter == _SPACE and _is_blank(data[at], delimiter):
-                    at += 1
-                if _ends_line(data[at]):
-                    break
-                at += delimiter != _SPACE
-            if column < least or not filled:
+        column, filled = 0, False
+        while column or not _ends_line(_byte(data, at)):
+            tabbed = False
+            while _is_blank(_byte(data, at), delimiter):
+                tabbed, at = tabbed | (_byte(data, at) == _TAB), at + 1
+            quoted = _byte(data, at) == _QUOTE
+            start = end = at = at + quoted
+            mode, value = modes[column] if column < len(modes) else SKIP, math.nan
+            if mode == ISO_DATE:
+                value, end = _iso_date(data, start, quoted or delimiter != _SPACE)
+            elif mode & (POINT | COMMA):
+                value, end = _number(data, start, mode if quoted or delimiter != _COMMA else mode & POINT)
+            at = read = end
+            if quoted or not _ends_cell(_byte(data, at), delimiter):
+                end, at = _cell_end(data, at, delimiter, quoted)
+            if at < 0 or row >= len(out) or (quoted and tabbed) or (end > start and column >= len(modes)):
                 return -1, 0
-            row += 1
-        while data[at] == _RETURN:
+            if end == read and not math.isnan(value):
+                out[row, slots[column]] = value
+            elif end > start and mode != SKIP and (mode == LABEL or end - start != 3 or not _spells_nan(data, start)):
+                odd[odd_cells, 0], odd[odd_cells, 1], odd[odd_cells, 2], odd[odd_cells, 3] = row, column, start, end
+                odd_cells += 1
+            column, filled = column + 1, filled | (end > start)
+            while delimiter == _SPACE and _is_blank(_byte(data, at), delimiter):
+                at += 1
+            if _ends_line(_byte(data, at)):
+                break
+            at += delimiter != _SPACE
+        if column and (column < least or not filled):
+            return -1, 0
+        row += column > 0 or blanks
+        while _byte(data, at) == _RETURN:
             at += 1
-        at += data[at] == _FEED
+        at += _byte(data, at) == _FEED
     return row, odd_cells

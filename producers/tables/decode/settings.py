@@ -46,6 +46,10 @@ def agreed_interval(settings: Iterable[tuple[str, str]]) -> float | None:
 def declared_interval(lines: Sequence[Sequence[str]]) -> float | None:
     """The interval in a grid of cells, where a value stands in its name's cell, to the right of it or below it."""
 
+    lines = [
+        re.split(r"[;\t]|,(?<!\d,)", cells[0]) if len(cells) == 1 else cells for cells in lines
+    ]  # above one column
+
     def settings() -> Iterator[tuple[str, str]]:
         for cells, below in zip(lines, [*lines[1:], []], strict=False):
             for text in {*cells, " ".join(cells)}:

@@ -126,8 +126,17 @@ class Roles:
                 self._reasons[at] = "not numeric"
             elif kind in (Kind.DATE, Kind.CLOCK) or (at in self._searched and names.means_time(self.names[at])):
                 self._reasons[at] = "dates or times"
+            elif at == 0 and self._labels_rows():
+                self._reasons[at] = "row numbers"
             elif at in self._searched and self._is_quality_flag(at, "year" in stamping):
                 self._reasons[at] = "a quality flag, by the look of it (--columns keeps it)"
+
+    def _labels_rows(self) -> bool:
+        """Whether the first column is the nameless index that R and pandas write, of which some rows were dropped."""
+        values, written = time_column.first_values(self._columns, 0), self._columns.names
+        return (
+            not written[0] and any(written) and len(values) > 2 and not np.any(values % 1) and min(np.diff(values)) > 0
+        )
 
     def _is_quality_flag(self, at: int, station_record: bool) -> bool:
         """Whether it has a few small whole numbers, and is named so or ends a nameless record of dates and values."""

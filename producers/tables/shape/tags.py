@@ -1,6 +1,7 @@
 """Whether a table is in long format, with a row for each reading, and which sensors it then holds."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,14 +21,16 @@ def tag_name(tag: Any) -> str:
     """The name of a sensor, which a file of numbers gives as a float. It is empty for none."""
     if isinstance(tag, float):
         return "" if np.isnan(tag) else f"{tag:.15g}"
-    return str(tag)
+    return unicodedata.normalize("NFC", str(tag))
 
 
 def numbered(tags: NDArray[Any]) -> tuple[list[str], NDArray[np.intp]]:
     """The distinct names among the tags, and each row's position in that list."""
     found: dict[Any, int] = {}
     numbers = [found.setdefault(tag if tag == tag else "", len(found)) for tag in tags.tolist()]
-    return list(map(tag_name, found)), np.array(numbers, dtype=np.intp)
+    distinct: dict[str, int] = {}  # one name may be spelled in two ways
+    merged = [distinct.setdefault(tag_name(tag), len(distinct)) for tag in found]
+    return list(distinct), np.array(merged, dtype=np.intp)[numbers]
 
 
 def takes_turns(columns: Columns, at: int, stamps: Array, values: Array) -> bool:

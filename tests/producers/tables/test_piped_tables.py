@@ -1,6 +1,7 @@
 """A pipe is followed live, and a terminal gets a progress bar."""
 
 import io
+import itertools
 import os
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import click
 import numpy as np
 import pytest
 
+from koopstream.ingest.block import Block
 from producers.tables import progress
 from producers.tables.flags import row_range
 from producers.tables.options import TableOptions
@@ -86,3 +88,43 @@ def test_a_row_range_is_a_slice_without_a_step():
     for text in ("7", "1:2:3", "a:b", "9:3"):
         with pytest.raises(click.BadParameter):
             row_range(None, None, text)
+
+
+def streamed(*chunks, **options):
+    """The table from a live source that gives these bytes, and is then stopped."""
+
+    def stream():
+        yield from chunks
+        raise Stopped
+
+    return open_table("logger.csv", TableOptions(**options), stream=stream())
+
+
+def test_a_bad_line_in_a_live_source_is_a_counted_gap(caplog):
+    with streamed(b"time,x\n0,5.5\n1,3.5\n2,4.5\n", b"3,1..5\n3,2.5\nreset\n", b"4,7\n5,1") as table:
+        rows = Block.joined(list(table.read()))
+    assert (rows.values.ravel().tolist(), np.flatnonzero(rows.starts).tolist()) == ([5.5, 3.5, 4.5, 2.5, 7], [0, 3, 4])
+    assert table.counts()["bad_lines"] == 2 and "line 5" in caplog.text
+
+
+def test_a_live_source_in_long_format_gives_each_sample_once_it_is_complete():
+    lines = [f"{row // 2},{'ab'[row % 2]},{row % 7}\n".encode() for row in range(2400)]
+    unread = iter([b"time,tag,value\n" + b"".join(lines[:2200]), *lines[2200:]])
+    with open_table("logger.csv", TableOptions(), stream=unread) as table:
+        blocks = table.read()
+        assert (table.channels, len(next(blocks))) == (("a", "b"), 1100)
+        assert next(blocks).values.tolist() == [[2200 % 7, 2201 % 7]] and next(unread) == lines[2202]
+
+
+def test_a_line_without_an_end_is_refused_at_a_stated_size():
+    endless = itertools.chain([b"x\n" + b"1\n5\n" * 1500], itertools.repeat(b"7" * (1 << 16)))
+    with open_table("logger.csv", TableOptions(), stream=endless) as table:
+        blocks = table.read()
+        assert len(next(blocks)) == 3000
+        with pytest.raises(ValueError, match="a line of over 64 MB"):
+            next(blocks)
+
+
+def test_a_file_with_its_newest_row_first_cannot_be_followed():
+    with pytest.raises(ValueError, match="cannot be followed"), streamed(b"time,x\n3,1\n2,5\n1,2\n0,4\n"):
+        pass

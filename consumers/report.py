@@ -177,8 +177,10 @@ class Report:
         scores, forecast = self.scores, self.forecast
         _expect((steps,), step_mse=scores.step_mse, step_persistence_mse=scores.step_persistence_mse)
         _expect((width,), channel_mse=scores.channel_mse, channel_persistence_mse=scores.channel_persistence_mse)
-        for mode in (*self.modes, *(self.oscillations or ()), *self.recent_oscillations):
+        for mode in self.modes:
             _expect((width,), shape=mode.shape)
+        for oscillation in (*(self.oscillations or ()), *self.recent_oscillations):
+            _expect((width,), shape=oscillation.shape)
         if forecast is not None:
             _expect((steps, width), values=forecast.values, lower=forecast.lower, upper=forecast.upper)
             if (forecast.lower is None) != (forecast.upper is None):

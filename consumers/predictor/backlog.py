@@ -75,7 +75,7 @@ class Backlog:
         """The oldest samples, up to about so many numbers, in pieces that end where a model waits."""
         pieces: list[Piece] = []
         while self and (most_values > 0 or not pieces):
-            before, samples = self._passed_model(), []
+            before, samples = self._passed_model(), list[Samples]()
             cut = self._models[0][0] if self._models else self._end
             while self._begin < cut and (most_values > 0 or not samples):
                 samples.append(self._pop(max(1, most_values // self._samples[0][1].values.shape[1])))

@@ -8,6 +8,7 @@ and nothing is announced. If the analysis has seen enough samples and raises non
 import math
 import os
 import time
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -45,14 +46,16 @@ class PostedAlarms:
         # An analysis from an older save may hold an alarm that has been cleared since. By the analysis's id, these are
         # the rows after which such an alarm is raised anew, should the analysis not have cleared it too.
         self._disputed: dict[str, int] = {}
+        self._cleared: deque[str] = deque(maxlen=100)  # the learner's echo of their raisings may still be on its way
 
     def active(self) -> list[Post]:
         return [(id, each.body) for id, each in self._active.items()]
 
     def hear(self, id: str, body: AlarmBody) -> None:
-        """Take note of an alarm's state in the learner's register."""
-        if body.state == "active" and body.kind in KINDS:
-            self._active.setdefault(id, _Active(body))
+        """Take note of the state that an alarm of one of `KINDS` has in the learner's register."""
+        if body.state == "active":
+            if id not in self._cleared:
+                self._active.setdefault(id, _Active(body))
         elif (gone := self._active.pop(id, None)) and gone.source:
             self._disputed[gone.source] = _PATIENCE_ROWS
 
@@ -106,7 +109,7 @@ class PostedAlarms:
         self._disputed = dict(state["disputed"])
 
     def _raise(self, alarm: Alarm, pairs: int) -> list[Post]:
-        posts = []
+        posts: list[Post] = []
         for id, adopted in list(self._active.items()):
             if adopted.source is None and _same_subject(adopted.body, alarm):
                 # To a new analysis, an oscillation that had appeared looks like one that was always there.
@@ -134,6 +137,7 @@ class PostedAlarms:
         return [*posts, (id, body)]
 
     def _clear(self, id: str, message: str, own_time: float, pairs: int) -> Post:
+        self._cleared.append(id)
         return id, replace(
             self._active.pop(id).body,
             state="cleared",

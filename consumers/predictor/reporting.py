@@ -142,8 +142,15 @@ class Reporter:
 def _oscillations(found: Sequence[Oscillation], kept: Indices) -> tuple[ReportedOscillation, ...]:
     return tuple(
         ReportedOscillation(
-            *(each.frequency_hz, each.frequency_interval_hz, each.damping_ratio, each.damping_interval),
-            *(each.amplitude, each.channel, each.shape[kept], each.share, each.harmonic_of),
+            each.frequency_hz,
+            each.frequency_interval_hz,
+            each.damping_ratio,
+            each.damping_interval,
+            each.amplitude,
+            each.channel,
+            each.shape[kept],
+            each.share,
+            each.harmonic_of,
         )
         for each in found[:MOST_OSCILLATIONS]
     )

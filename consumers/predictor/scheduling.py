@@ -22,7 +22,8 @@ log = logging.getLogger(__name__)
 
 _TURN_COST = 0.004  # seconds that a turn is expected to take
 _LONGEST_SPACING = 2.0  # seconds for which a stream's samples are gathered, however many streams there are
-_PATIENCE = 2.0  # seconds beyond that for which they may wait before their analysis shrinks
+_LIVE_FOR = 10.0  # seconds after its last turn for which a stream counts towards that
+_PATIENCE = 2.0  # seconds beyond the spacing for which samples may wait before their analysis shrinks
 _CREDIT = 0.1  # seconds of work that a quiet stream can save up, so that a cheap one goes before the costly ones
 _REVIEW_PERIOD = 1.0  # the least seconds between two reviews of a stream
 # The share of the time for all reviews: while samples are being gathered, while turns are due, and while they are late.
@@ -89,13 +90,9 @@ class Predictor:
         self._reviews, self._excerpts, self._saves = _LaneQueue(), _LaneQueue(), _LaneQueue()
         self._served = 0.0  # the most that a lane had had when its turn came
         self._backlog_bytes = 0  # never less than the truth
-        self._shrunk_at = self._next_retry = -math.inf
+        self._shrunk_at = self._next_count = self._next_retry = -math.inf
+        self.spacing = _TURN_COST  # the least seconds between two turns of a stream
         self._notices = RateLimitedLog(log)
-
-    @property
-    def spacing(self) -> float:
-        """The least seconds between two turns of a stream. Most of a turn's cost does not depend on its rows."""
-        return min(_TURN_COST * len(self._lanes), _LONGEST_SPACING)
 
     def take(self, batch: Iterable[object]) -> None:
         """Queue what a Feed has given."""
@@ -123,6 +120,8 @@ class Predictor:
     def work(self, seconds: float) -> None:
         """Do what is due, for about this long at most."""
         began = now = self._clock()
+        if now >= self._next_count:
+            self._count_live_streams(now)
         if now >= self._next_retry:
             self._retry_saves(now)
         while self._gathering.due <= now:
@@ -153,6 +152,11 @@ class Predictor:
         lane = self._lanes[name] = Lane(name, self._options, self._outlet, self._folder)
         lane.served = self._served
         return lane
+
+    def _count_live_streams(self, now: float) -> None:
+        """Much of a turn's cost does not depend on its rows, so with many streams each gets fewer and larger turns."""
+        live = sum(now - lane.last_turn < _LIVE_FOR or lane.has_work for lane in self._lanes.values())
+        self.spacing, self._next_count = min(_TURN_COST * max(1, live), _LONGEST_SPACING), now + 1.0
 
     def _retry_saves(self, now: float) -> None:
         """A save fails in the background, perhaps after its stream's last turn, and a report must then say so."""

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from support.predictor_rig import DT, Rig, samples, status, swing
 
+from consumers.predictor.posted_alarms import PostedAlarms
+from koopstream.analysis.alarms import Alarm
 from koopstream.learning import archive
 
 # The damping falls at row 1,000 and recovers at row 3,500.
@@ -39,6 +41,13 @@ def test_an_alarm_of_a_stream_without_times_is_timed_by_its_pairs():
     rig.play(status(), samples(0, 1500, values=SPELL[:1500], created=1))
     ((_, raised),) = rig.announced
     assert 1000 * DT < raised.time == pytest.approx(raised.pairs * DT)
+
+
+def test_a_late_echo_of_a_raising_does_not_bring_a_cleared_alarm_back():
+    alarms, raised = PostedAlarms(), Alarm("sensor", 5, "y is dead", {"channel": "y"}, "sensor:5")
+    ((id, body), _), _ = alarms.follow([raised, raised.cleared(9, "y is back")], int)
+    alarms.hear(id, body)
+    assert alarms.active() == []
 
 
 def test_an_excerpt_holds_the_rows_so_far_when_its_stream_ends_early():

@@ -71,12 +71,16 @@ class Backlog:
             self._end += len(fresh.values)
             self.bytes += _size(fresh)
 
-    def take(self, most_values: int) -> list[Piece]:
-        """The oldest samples, up to about so many numbers, in pieces that end where a model waits."""
+    def take(self, most_values: int, effort: float = 1.0) -> list[Piece]:
+        """The oldest samples, up to about so many numbers, in pieces that end where a model waits.
+
+        Each piece has a fixed cost, so a model that would cut off a short one is used later, or not at all.
+        """
         pieces: list[Piece] = []
         while self and (most_values > 0 or not pieces):
             before, samples = self._passed_model(), list[Samples]()
-            cut = self._models[0][0] if self._models else self._end
+            earliest = self._begin + _LEAST_SPACING / effort
+            cut = next((at for at, model in self._models if at >= earliest or model is self._first), self._end)
             while self._begin < cut and (most_values > 0 or not samples):
                 samples.append(self._pop(max(1, most_values // self._samples[0][1].values.shape[1])))
                 most_values -= samples[-1].values.size

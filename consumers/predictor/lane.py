@@ -82,7 +82,7 @@ class Lane:
         if waited > patience:
             tracker.analysis.effort = max(_LEAST_EFFORT, (patience / waited) ** 2)
             self._shrunk_until = now + _SHRUNK_FOR
-        if tracker.step(self.backlog.take(_TURN_VALUES)):
+        if tracker.step(self.backlog.take(_TURN_VALUES, tracker.analysis.effort)):
             self.review(now, urgent=True)  # an alarm is shown together with the estimates behind it
         else:
             tracker.post_report(self._notes(now))

@@ -80,7 +80,7 @@ class Lane:
         waited = self.backlog.waited(now)
         tracker.analysis.memory, tracker.analysis.effort = memory, 1.0
         if waited > patience:
-            tracker.analysis.effort = max(_LEAST_EFFORT, (patience / waited) ** 2)
+            tracker.analysis.effort = max(_LEAST_EFFORT, (patience / waited) ** 4)  # the least at twice the patience
             self._shrunk_until = now + _SHRUNK_FOR
         if tracker.step(self.backlog.take(_TURN_VALUES, tracker.analysis.effort)):
             self.review(now, urgent=True)  # an alarm is shown together with the estimates behind it

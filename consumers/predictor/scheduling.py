@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 _TURN_COST = 0.004  # seconds that a turn is expected to take
 _LONGEST_SPACING = 2.0  # seconds for which a stream's samples are gathered, however many streams there are
 _LIVE_FOR = 10.0  # seconds after its last turn for which a stream counts towards that
-_PATIENCE = 2.0  # seconds beyond the spacing for which samples may wait before their analysis shrinks
+_PATIENCE = 2.0  # seconds for which samples may wait before their analysis shrinks, unless the spacing is that long
 _CREDIT = 0.1  # seconds of work that a quiet stream can save up, so that a cheap one goes before the costly ones
 _REVIEW_PERIOD = 1.0  # the least seconds between two reviews of a stream
 # The share of the time for all reviews: while samples are being gathered, while turns are due, and while they are late.
@@ -184,7 +184,7 @@ class Predictor:
         least, most = _STREAM_FORECAST_BYTES
         memory = min(max(_FORECAST_BYTES // max(1, len(self._lanes)), least), most)
         with self._guarding(lane):
-            lane.turn(now, self.spacing + _PATIENCE, memory)
+            lane.turn(now, max(_PATIENCE, 1.5 * self.spacing), memory)
         lane.served = max(lane.served, self._served - _CREDIT) + self._work_clock() - worked
         if lane.has_work:
             self._gathering.add(lane, now)

@@ -50,6 +50,7 @@ class Ingest:
         self._channels = len(layout.channels)
         self._gaps: GapFinder | None = None
         self._pairing = Pairing(layout.settings.delays, self._channels)
+        self._no_rows = Block.of(np.empty((0, self._channels)))
         self._interrupted = True
         self._after_incomplete = False
         self._screen, self._exact = Screen(layout), layout.settings.keep_outliers or layout.settings.raw
@@ -93,7 +94,7 @@ class Ingest:
 
     def flush(self) -> Batch:
         """Judge the held rows on what is known now, as the source has ended or paused. More rows may still follow."""
-        return self._screened(self._no_rows() if self._gaps is None else self._gaps.release(), final=True)
+        return self._screened(self._no_rows if self._gaps is None else self._gaps.release(), final=True)
 
     def feed_pairs(self, pairs: Array, with_rows: bool = True) -> Batch:
         """Take finite pairs, (m, 2, channels), exactly as they are. Call `flush` first if any rows are held.
@@ -103,15 +104,12 @@ class Ingest:
         if self._interrupted:
             self._pairing.interrupt()
         self._interrupted = self._after_incomplete = False
-        rows = Block.of(*self._pairing.unchain(pairs)) if with_rows else self._no_rows()
+        rows = Block.of(*self._pairing.unchain(pairs)) if with_rows else self._no_rows
         return Batch(self._pairing.from_pairs(pairs), rows, NO_READINGS)
 
     def warnings(self) -> list[str]:
         """What is wrong with the latest time stamps."""
         return [] if self._gaps is None else self._gaps.warnings()
-
-    def _no_rows(self) -> Block:
-        return Block.of(np.empty((0, self._channels)))
 
     def _screened(self, block: Block, final: bool) -> Batch:
         rows, set_aside, incomplete, new_angles = self._screen.feed(block, final)

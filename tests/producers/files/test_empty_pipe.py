@@ -3,7 +3,7 @@
 import os
 import threading
 
-from producers.replay import replay
+from producers.files.replay import replay
 from producers.sending import Sending
 from producers.tables.options import TableOptions
 

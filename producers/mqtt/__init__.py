@@ -1,0 +1,1 @@
+"""`produce mqtt`: readings from a broker's topics, put on one time grid."""

@@ -1,0 +1,1 @@
+from support.delivery_fixtures import commands, ipc  # noqa: F401

@@ -1,6 +1,5 @@
 """The cost and the accuracy of one update, against other ways to keep K current. Needs the `bench` extra."""
 
-import math
 import runpy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import Any
 import click
 import numpy as np
 from benchmarks.measuring import Report, Spread, fair_blas, in_turn, json_option, quick_option, seconds
-from scipy.linalg import solve
+from scipy.linalg import solve, solve_triangular
 from scipy.linalg.blas import dscal
 
 from koopstream import RecursiveEDMD
@@ -20,8 +19,11 @@ from koopstream.errors import require
 from koopstream.learning.arrays import Array
 
 DELTA = 1e-4
-BLOCK = 512
-ODMD_TARGETS = {60: 8, 200: 10, 500: 10}
+BLOCK = 256
+FORGETTING = 0.999
+HYHOUND_BLOCKS = (16, 32, 64, 128, 256)
+HYHOUND_TARGETS = {20: 0.8, 60: 1.0, 200: 1.0, 500: 1.0}
+ODMD_TARGET, ODMD_SIZES = 12, range(60, 501)
 ORACLE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "support" / "oracle.py"))
 
 Update = Callable[[Array, Array], object]
@@ -41,7 +43,8 @@ class Rival:
         """Learn all of the pairs, and return the time of one update."""
         timed = max(1, len(pairs) // 40) if self.absorb else len(pairs)
         self.learn(pairs[:-timed])
-        return microseconds(self.update, pairs[-timed:])
+        # K is taken once inside the timing, so that work which an update only puts off is counted.
+        return 1e6 * seconds(lambda: (feed(self.update, pairs[-timed:]), self.absorb or self.K())) / timed
 
 
 def feed(update: Update, pairs: Pairs) -> None:
@@ -56,6 +59,11 @@ def microseconds(update: Update, pairs: Pairs) -> float:
 def koopstream(_features: int) -> Rival:
     estimator = RecursiveEDMD(delta=DELTA)
     return Rival(estimator.update, lambda: estimator.K)
+
+
+def koopstream_read(_features: int) -> Rival:
+    estimator = RecursiveEDMD(delta=DELTA)
+    return Rival(lambda x, y: (estimator.update(x, y), estimator.K), lambda: estimator.K)
 
 
 def odmd(features: int) -> Rival:
@@ -98,7 +106,34 @@ def solving_anew(absorb: Update, solution: Callable[[], Array]) -> Rival:
     return Rival(lambda x, y: (absorb(x, y), solution()), solution, absorb)
 
 
-RIVALS = {"koopstream": koopstream, "odmd": odmd, "paper's recursion": paper, "batch refit": refit}
+RIVALS = {
+    "koopstream": koopstream,
+    "koopstream, K read after every pair": koopstream_read,
+    "odmd": odmd,
+    "paper's recursion": paper,
+    "batch refit": refit,
+}
+
+
+def koopstream_blocks(forgetting: float = 1.0) -> Rival:
+    estimator = RecursiveEDMD(delta=DELTA, forgetting=forgetting)
+    return Rival(estimator.update_many, lambda: estimator.K)
+
+
+def hyhound(features: int, block: int) -> Rival:
+    """Householder updates of the tall factor [R | Z], `block` pairs at a time, and one triangular solve for K."""
+    update = require("hyhound", "bench", "this benchmark").update_cholesky_inplace
+    factor = np.asfortranarray(np.sqrt(DELTA) * np.eye(2 * features, features))
+
+    def update_many(X: Array, Y: Array) -> None:
+        rows = np.hstack([X, Y])  # it overwrites its argument, so it needs this copy
+        for start in range(0, len(rows), block):
+            update(factor, rows[start : start + block].T)
+
+    def solution() -> Array:
+        return np.asarray(solve_triangular(factor[:features], factor[features:].T, "T", lower=True)).T
+
+    return Rival(update_many, solution)
 
 
 def floor(features: int) -> Update:
@@ -133,17 +168,54 @@ def race(features: int, rounds: int, work: int) -> tuple[dict[str, Spread], dict
 
     measures = {name: next_round(rival) for name, rival in rivals.items()}
     measures["floor"] = partial(microseconds, floor(features), pairs[:each])
-    blocks, block = RecursiveEDMD(delta=DELTA), linear_system(features, BLOCK)
-    blocks.update_many(*block)
-    measures["update_many"] = lambda: microseconds(blocks.update_many, [block] * math.ceil(each / BLOCK)) / BLOCK
     times = in_turn(measures, rounds)
 
     oracle = ORACLE["ridge"](X, Y, DELTA)
-    errors = {name: error(rival.K(), oracle) for name, rival in rivals.items()}
-    blocks = RecursiveEDMD(delta=DELTA)
-    for start in range(0, len(X), BLOCK):
-        blocks.update_many(X[start : start + BLOCK], Y[start : start + BLOCK])
-    return times, errors | {"update_many": error(blocks.K, oracle), "pairs": len(X)}
+    return times, {name: error(rival.K(), oracle) for name, rival in rivals.items()} | {"pairs": len(X)}
+
+
+def race_blocks(features: int, rounds: int, count: int) -> tuple[dict[str, Spread], dict[str, float]]:
+    """Microseconds a pair over `count` blocks with K taken once at their end, and the errors after the first round."""
+    X, Y = linear_system(features, count * BLOCK)
+    blocks = list(zip(np.split(X, count), np.split(Y, count), strict=True))
+    rivals = {"update_many": koopstream_blocks(), "update_many, forgetting": koopstream_blocks(FORGETTING)}
+    rivals |= {f"hyhound, {block} at a time": hyhound(features, block) for block in HYHOUND_BLOCKS}
+
+    def one_round(rival: Rival) -> float:
+        return 1e6 * seconds(lambda: (rival.learn(blocks), rival.K())) / len(X)
+
+    for rival in rivals.values():
+        rival.learn(blocks)
+    weights = np.sqrt(FORGETTING ** np.arange(len(X)))[::-1, None]
+    plain, weighted = ORACLE["ridge"](X, Y, DELTA), ORACLE["ridge"](weights * X, weights * Y, DELTA)
+    errors = {name: error(rival.K(), weighted if "forgetting" in name else plain) for name, rival in rivals.items()}
+    times = in_turn({name: partial(one_round, rival) for name, rival in rivals.items()}, rounds)
+    best = min((name for name in times if name.startswith("hyhound")), key=lambda name: times[name].median)
+    return {name: spread for name, spread in times.items() if name == best or name.startswith("update")}, errors
+
+
+def compare_blocks(report: Report, sizes: Sequence[int], rounds: int, count: int) -> None:
+    rows, worst = [], 0.0
+    for features in sizes:
+        click.echo(f"{features} features, in blocks", err=True)
+        times, errors = race_blocks(features, rounds, count)
+        ours, forgetting, theirs = (spread.median for spread in times.values())
+        worst = max(worst, *errors.values())
+        rows += [
+            {
+                "features": features,
+                "method": name,
+                "µs a pair": spread,
+                "× update_many": spread.median / ours,
+                "error of K": errors[name],
+            }
+            for name, spread in times.items()
+        ]
+        where = f"at {features} features"
+        report.target(f"update_many's speed over hyhound's {where}", theirs / ours, at_least=HYHOUND_TARGETS[features])
+        report.target(f"its speed with forgetting over that without {where}", ours / forgetting, at_least=0.5)
+    report.table(f"Blocks of {BLOCK}", rows)
+    report.target("all reach the same K in blocks: the largest error", worst, at_most=1e-6)
 
 
 def compare(report: Report, sizes: Sequence[int], rounds: int, work: int) -> None:
@@ -165,13 +237,10 @@ def compare(report: Report, sizes: Sequence[int], rounds: int, work: int) -> Non
             for name, spread in times.items()
         ]
         where = f"at {features} features"
-        if features in ODMD_TARGETS:
-            report.target(f"speed over odmd's {where}", times["odmd"].median / ours, at_least=ODMD_TARGETS[features])
+        if features in ODMD_SIZES:
+            report.target(f"speed over odmd's {where}", times["odmd"].median / ours, at_least=ODMD_TARGET)
         if features >= 200:
             report.target(f"time over the floor's {where}", ours / times["floor"].median, at_most=2.5)
-            report.target(
-                f"update_many's speed over update's {where}", ours / times["update_many"].median, at_least=1.5
-            )
     report.table("One update", rows)
     report.target("all reach the same K: the largest error", worst, at_most=1e-6)
 
@@ -214,15 +283,17 @@ def endure(report: Report, features: int, few: int, many: int, rounds: int) -> N
 @quick_option
 @json_option
 def main(quick: bool, as_json: bool) -> None:
-    """Time `update(x, y)`, checks included, against odmd, the paper's recursion, a batch refit and the floor."""
+    """Time `update` against odmd, the paper's recursion, a refit and the floor, and `update_many` against hyhound."""
     fair_blas()
     with one_line_errors():
         report = Report(as_json)
         if quick:
             compare(report, (8, 60, 200), rounds=2, work=0)
+            compare_blocks(report, (20, 60), rounds=2, count=4)
             endure(report, 8, 100, 1000, rounds=2)
         else:
             compare(report, (8, 60, 100, 200, 500, 1000), rounds=7, work=40_000_000)
+            compare_blocks(report, tuple(HYHOUND_TARGETS), rounds=7, count=32)
             endure(report, 60, 10_000, 10_000_000, rounds=15)
         report.finish()
 

@@ -3,9 +3,11 @@
 import numpy as np
 
 from koopstream.learning.arrays import Array, Mask
+from koopstream.learning.dictionaries import Polynomial
 from koopstream.learning.operator import Operator
 
 _DIVERGED = 100.0  # times the size of the start, the inputs and the remembered data
+_LONG = 200  # steps from which a run is worth compiled code
 
 
 @np.errstate(all="ignore")
@@ -21,25 +23,54 @@ def run(
     start, past = lifting.split(states)
     inputs = np.concatenate([past, np.repeat(past[:, -1:], steps, axis=1) if planned is None else planned], axis=1)
     path = np.concatenate([start, np.empty((len(states), steps, layout.coordinates))], axis=1)
-    if relift is None:
-        relift = bool(layout.inputs)
-    ahead = (model.readout @ model.K).T if relift else model.K.T
-    lifted = None
-    for step in range(steps):
-        if relift or layout.inputs or lifted is None:
-            features = lifting.features(path[:, step : step + delays], inputs[:, step : step + delays + 1])
-            if lifted is not None:
-                features[:, :size] = lifted
-        else:
-            features = lifted
-        if relift:
-            path[:, delays + step] = features @ ahead
-            continue
-        lifted = features @ ahead
-        lifted[:, : layout.constant] = 1.0  # δ lets the constant decay a little, and it should not
-        path[:, delays + step] = lifted @ model.readout.T
+    if not (bool(layout.inputs) if relift is None else relift):
+        _propagate(model, path, inputs)
+    elif steps >= _LONG and isinstance(lifting.dictionary, Polynomial):
+        path = _simulated(model, lifting.dictionary, path, inputs)
+    else:
+        _relift(model, path, inputs)
     data = np.linalg.norm(model.factor[:size, :size] @ model.readout.T, axis=0).max() / np.sqrt(model.remembered)
     reach = np.maximum(np.abs(start).max(axis=(1, 2)), np.abs(inputs).max(axis=(1, 2), initial=data))
     values = lifting.outputs(path[:, delays:])
     bounded = np.abs(path).max(axis=(1, 2)) <= _DIVERGED * reach
     return values, ~(bounded & np.isfinite(values).all(axis=(1, 2)))
+
+
+def _propagate(model: Operator, path: Array, inputs: Array) -> None:
+    """Fill `path` by C Kⁿ ψ(x₀). Only the features that depend on an input are computed afresh."""
+    layout, delays = model.layout, model.layout.settings.delays
+    lifted = None
+    for step in range(path.shape[1] - delays):
+        if layout.inputs or lifted is None:
+            features = model.lifting.features(path[:, step : step + delays], inputs[:, step : step + delays + 1])
+            if lifted is not None:
+                features[:, : layout.state_features] = lifted
+        else:
+            features = lifted
+        lifted = features @ model.K.T
+        lifted[:, : layout.constant] = 1.0  # δ lets the constant decay a little, and it should not
+        path[:, delays + step] = lifted @ model.readout.T
+
+
+def _relift(model: Operator, path: Array, inputs: Array) -> None:
+    """Fill `path` by reading the state out and lifting it again at each step."""
+    delays, ahead = model.layout.settings.delays, (model.readout @ model.K).T
+    for step in range(path.shape[1] - delays):
+        features = model.lifting.features(path[:, step : step + delays], inputs[:, step : step + delays + 1])
+        path[:, delays + step] = features @ ahead
+
+
+def _simulated(model: Operator, dictionary: Polynomial, path: Array, inputs: Array) -> Array:
+    """The path that `_relift` would fill in, from compiled code."""
+    from koopstream.learning.kernels.simulation import simulate
+
+    layout = model.layout
+    dimension = layout.state_size + layout.input_size
+    products = dictionary.products(dimension).astype(np.intp)
+    # K has the monomials of the state alone first. The kernel has all monomials in the dictionary's own order.
+    order = np.argsort(np.concatenate([np.arange(dimension), products[1]]) >= layout.state_size, kind="stable")
+    weights = np.zeros((layout.coordinates, 1 + len(order)))
+    weights[:, np.append(0, 1 + order)[1 - layout.constant :]] = model.K[layout.constant :][: layout.coordinates]
+    path = np.ascontiguousarray(path)
+    simulate(path, np.ascontiguousarray(inputs), layout.settings.delays, products, weights)
+    return path

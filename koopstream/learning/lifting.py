@@ -10,6 +10,8 @@ K's rows are groups 1 and 2. Without feedthrough, the predicted sample's inputs 
 and gives them no weight.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,6 +27,8 @@ from koopstream.learning.scaling import Scaling
 
 __all__ = ["Lifting", "shaped"]
 
+_PIECE = 1 << 20  # values
+
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
@@ -33,9 +37,9 @@ class Lifting:
     dictionary: Dictionary
 
     @classmethod
-    def fit(cls, layout: Layout, spans: Array) -> "Lifting":
+    def fit(cls, layout: Layout, spans: Array) -> Lifting:
         """The lifting that suits these spans. Where `layout.warmup` is 0, their values do not matter."""
-        scaling = Scaling.from_samples(np.concatenate([spans[0, :-1], spans[:, -1]]), layout)
+        scaling = Scaling.from_samples(np.ascontiguousarray(np.concatenate([spans[0, :-1], spans[:, -1]])), layout)
         # A channel may vary only where an episode starts, or among the centres: then its scale cannot wait.
         draft = cls(layout, scaling, layout.dictionary).with_flat_channels_scaled(spans)
         dictionary = layout.dictionary
@@ -57,6 +61,10 @@ class Lifting:
     def split(self, samples: Array) -> tuple[Array, Array]:
         """The model's coordinates of the outputs, and the scaled inputs. The last axis is the channels."""
         layout, basis = self.layout, self.scaling.basis
+        if basis is not None and samples.ndim > 1 and len(samples) > 1 and samples.size > _PIECE:
+            # A wide field is scaled a part at a time, as only its few coordinates are kept.
+            halves = [self.split(half) for half in np.array_split(samples, 2)]
+            return np.concatenate([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
         scaled = samples if layout.settings.raw else self.scaling.apply(samples)
         outputs = scaled[..., layout.outputs] if layout.inputs else scaled
         if basis is not None:
@@ -114,7 +122,7 @@ class Lifting:
         """The outputs in the user's units: the inverse of `split`."""
         return np.asarray(self.directions(coordinates) + self.scaling.centre[self.layout.outputs])
 
-    def with_flat_channels_scaled(self, spans: Array) -> "Lifting":
+    def with_flat_channels_scaled(self, spans: Array) -> Lifting:
         """With a scale for each flat channel that varies in `spans`. Earlier pairs' features stay as they were."""
         if not self.scaling.flat.any():
             return self
@@ -133,7 +141,7 @@ class Lifting:
         return arrays
 
     @classmethod
-    def from_arrays(cls, layout: Layout, arrays: Mapping[str, Any]) -> "Lifting":
+    def from_arrays(cls, layout: Layout, arrays: Mapping[str, Any]) -> Lifting:
         """The inverse of `arrays`, trusting nothing."""
         settings, dictionary = layout.settings, layout.dictionary
         scaling = Scaling.identity(len(layout.channels))
@@ -149,7 +157,7 @@ class Lifting:
             dictionary = dictionary.with_parameters(shaped(arrays, "dictionary", (dictionary.count, width)))
         return cls(layout, scaling, dictionary)
 
-    def same_as(self, other: "Lifting") -> bool:
+    def same_as(self, other: Lifting) -> bool:
         """Whether both give every span the same features."""
 
         def choices(lifting: Lifting) -> tuple[object, ...]:

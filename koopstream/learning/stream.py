@@ -1,5 +1,7 @@
 """One stream's learning, from its warm-up on. `fit`, the live learner and `RecursiveEDMD` all run this."""
 
+from __future__ import annotations
+
 from collections import deque
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -112,7 +114,13 @@ class Stream:
     def _joined(self) -> Array:
         """The warm-up's spans as one array, which takes the place of its pieces: a wide field's are large."""
         if len(self._waiting) > 1:
-            self._waiting = [np.concatenate(self._waiting)]
+            # Pages of the new array become resident only as they are filled, and each piece is freed in turn.
+            joined, stop = np.empty((self._waiting_pairs, *self.layout.span)), self._waiting_pairs
+            while self._waiting:
+                piece = self._waiting.pop()
+                joined[stop - len(piece) : stop] = piece
+                stop -= len(piece)
+            self._waiting = [joined]
         return self._waiting[0]
 
     def _adopt(self, lifting: Lifting, delta: float) -> None:
@@ -161,7 +169,7 @@ class Stream:
             self._recent.extend(span[1:].copy() for span in spans[-self._recent.maxlen :])
         return True
 
-    def settled(self) -> "Stream":
+    def settled(self) -> Stream:
         """This stream or, during the warm-up, a twin whose warm-up was cut short."""
         if self.lifting is not None:
             return self
@@ -221,7 +229,7 @@ class Stream:
         return record
 
     @classmethod
-    def from_record(cls, record: Record, custom: Dictionary | None = None) -> "Stream":
+    def from_record(cls, record: Record, custom: Dictionary | None = None) -> Stream:
         layout = layout_of(record, custom)
         stream = cls(layout, dt_of(record))
         if "K" not in record.arrays and "pairs" not in record.facts:

@@ -290,3 +290,18 @@ def test_a_client_that_does_not_know_the_feedthrough_setting_forecasts_the_same(
         each.forecast(samples[:2], 9, inputs=samples[2:11, 2]) for each in (Model.from_record(record), model)
     )
     np.testing.assert_allclose(found.values, expected.values, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"dictionary": "poly:3", "inputs": [1], "delays": 2}, {"inputs": [0, 2], "raw": True}, {"rank": 2, "delays": 3}],
+    ids=str,
+)
+def test_a_long_run_in_compiled_code_starts_as_a_short_one_does(settings):
+    model = learned(SAMPLES, **settings).model()
+    start, planned = SAMPLES[: model.settings.delays], SAMPLES[:, settings.get("inputs", [])]
+    long, short = (
+        model.forecast(start, steps, inputs=planned[:steps] if planned.size else None, relift=True).values
+        for steps in (400, 20)
+    )
+    np.testing.assert_allclose(long[:20], short, rtol=1e-9)

@@ -1,0 +1,1 @@
+"""`fit --auto`: choosing a model's settings by forward validation."""

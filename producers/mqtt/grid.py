@@ -9,6 +9,7 @@ import numpy as np
 
 from koopstream.ingest.block import Block
 from producers.mqtt.readings import Reading
+from producers.mqtt.spikes import Spikes
 from producers.mqtt.survey import Plan
 from producers.tables.resampling import Resampler
 
@@ -23,7 +24,9 @@ _MOST_NAMED = 20  # unknown channels that the log names
 class Grid:
     """Takes readings as they arrive. A reading waits until every topic that is not silent has reached its time."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, exact: bool = False) -> None:
+        """With `exact`, every reading is interpolated as it is, even a code or an angle that wraps."""
+        self._spikes = None if exact else Spikes(plan)
         self.counts: Counter[str] = Counter(dict.fromkeys(("late", "unknown_readings"), 0))
         self._plan, self._columns = plan, {(each.topic, each.key): at for at, each in enumerate(plan.channels)}
         self._patience = {each.topic: max(_LEAST_PATIENCE, each.longest_gap) for each in plan.channels}
@@ -39,13 +42,15 @@ class Grid:
         unknown = [key for key in reading.values if (reading.topic, key) not in self._columns]
         for key in unknown:
             self._note_unknown(reading.topic, key)
-        if len(unknown) == len(reading.values):
-            return
+        if len(unknown) < len(reading.values):
+            self._queue(reading)
+
+    def _queue(self, reading: Reading) -> None:
         if not self._latest:
             self._latest = dict.fromkeys(self._patience, (-math.inf, reading.arrival))
         if reading.time >= self._released - self._plan.step / 2:
             self._latest[reading.topic] = reading.time, reading.arrival
-            self._pending.append(reading)
+            self._pending.append(self._spikes.take_out(reading) if self._spikes else reading)
             self._late.clear()
             return
         self._late.append(reading)
@@ -57,15 +62,11 @@ class Grid:
         log.warning(
             "the readings' time has gone back by %.6g s: starting a new episode", self._released - self._late[0].time
         )
-        self._ready.append(self.flush())
+        self._ready = [self.flush()]
         late, self._late, self._latest, self._released = self._late, [], {}, -math.inf
         self.counts["late"] -= len(late)
         for reading in late:
-            self.add(
-                reading._replace(
-                    values={k: v for k, v in reading.values.items() if (reading.topic, k) in self._columns}
-                )
-            )
+            self._queue(reading)
 
     def _note_unknown(self, topic: str, key: str) -> None:
         self.counts["unknown_readings"] += 1
@@ -86,8 +87,10 @@ class Grid:
         self._release(math.inf)
         if self._resampler:
             self._ready.append(self._resampler.flush())
-        self._resampler = None
-        return self._taken()
+        self._resampler, rows = None, self._taken()
+        if self._spikes:
+            self._spikes.forget()
+        return rows
 
     def _release(self, until: float) -> None:
         due = sorted((each for each in self._pending if each.time <= until), key=attrgetter("time"))
@@ -98,7 +101,7 @@ class Grid:
         values = np.full((len(times), len(self._columns)), np.nan)
         for row, reading in zip(rows.tolist(), due, strict=True):
             for key, value in reading.values.items():
-                if (column := self._columns.get((reading.topic, key))) is not None:
+                if (column := self._columns.get((reading.topic, key))) is not None and not math.isnan(value):
                     values[row, column] = value
         if self._resampler is None:  # the grid begins at a reading, so that evenly stamped ones need no interpolation
             gaps = np.array([each.longest_gap for each in self._plan.channels])
@@ -108,4 +111,7 @@ class Grid:
 
     def _taken(self) -> Block:
         ready, self._ready = self._ready, []
-        return Block.joined(ready) if ready else Block.of(np.empty((0, len(self._columns))))
+        rows = Block.joined(ready) if ready else Block.of(np.empty((0, len(self._columns))))
+        if self._spikes:
+            self._spikes.put_back(rows)
+        return rows

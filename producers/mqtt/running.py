@@ -77,7 +77,7 @@ class _Relay:
             return
         names = [channel.name for channel in plan.channels]
         log.info("%s (%s), on a grid of %g s", counted(len(names), "channel"), listed(names), plan.step)
-        self._grid = grid = Grid(plan)
+        self._grid = grid = Grid(plan, exact=bool(settings.get("raw") or settings.get("keep_outliers")))
         outlet.open(channels=names, dt=plan.step, settings=settings, producer_id=self._id, allow_missing=True)
         bookmark, marked_at = msgspec.json.encode(plan), -_BOOKMARK_SECONDS
         while True:

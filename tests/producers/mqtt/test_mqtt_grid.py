@@ -90,9 +90,16 @@ def test_a_topic_that_dies_does_not_hold_the_others_back():
 
 def test_a_late_reading_is_dropped_and_a_clock_that_is_set_back_starts_an_episode():
     times = [*range(40), 7.5, *range(40, 50), 1e9, *range(50, 70), *range(30)]
-    rows, _, counts = gridded([reading("a", float(time), row) for row, time in enumerate(times)])
+    rows, _, counts = gridded([Reading(float(time), "a", {"": 1.0}, row, True) for row, time in enumerate(times)])
     assert rows.times.tolist() == [time for time in times if time != 7.5]
     assert rows.times[rows.starts].tolist() == [0, 1e9, 50, 0] and counts["late"] == 1
+
+
+def test_a_code_is_not_smeared_over_the_rows_round_it():
+    readings = [reading("a", 2.0 * row + 0.1 * (row % 2), row) for row in range(60)]
+    readings[41] = readings[41]._replace(values={"": -9999.0})
+    rows, *_ = gridded(readings, step=0.5)
+    np.testing.assert_allclose(rows.values[:, 0], np.where(rows.times == 82, -9999, rows.times))
 
 
 def test_columns_choose_and_order_the_channels():

@@ -13,6 +13,7 @@ Cause = Literal["steady", "weak", "appeared", "growing"]
 
 _SUSTAINED = 0.004  # a damping ratio below this is taken for that of a forced cycle
 _RISE = 9.0  # in power, so three times the amplitude
+_PATIENCE = 20  # cycles: what was always there is not urgent, so it can wait for a good estimate
 _DAY = 86_400.0
 _CALENDAR = (_DAY / 4, _DAY / 3, _DAY / 2, _DAY, 3.5 * _DAY, 7 * _DAY, 365.25 * _DAY)
 
@@ -25,7 +26,7 @@ def is_growing(pole: Pole) -> bool:
 def first_cause(
     pole: Pole, history: Stretch, column: int, length: int, rise: float | None, dt: float | None
 ) -> Cause | None:
-    """The cause of a new alarm, or None if the oscillation has already died away within its window of `length`.
+    """The cause of a new alarm, or None if it is too early to say, or if the oscillation is already over.
 
     `rise` is its power now over its usual power, and is None while `history` still reaches back to the first row.
     """
@@ -41,10 +42,12 @@ def first_cause(
         opening = power[first : first + min(part, 48)]
         appeared = not len(opening) or power[-length:].mean() > _RISE * opening.mean()
     else:
-        appeared = rise > 2
+        appeared = rise > 2 or length < len(history)  # only a faint cycle can have gone unseen for so long
+    if not appeared and pole.cycles < _PATIENCE:
+        return None
     if _is_sustained(pole) or _follows_the_calendar(pole, dt):
         return "appeared" if appeared else "steady"
-    return "weak"
+    return "appeared" if appeared and pole.damping < _SUSTAINED else "weak"
 
 
 def worsened(cause: Cause | None, pole: Pole, rise: float, dt: float | None) -> Cause | None:

@@ -48,6 +48,6 @@ class ChannelScales:
         """Whether it comes from how the values were recorded: the rounding of a trend, or a slower channel's steps."""
         scaled = np.abs(shape) * self.inverse_spread
         best = int(scaled.argmax())
-        rounding = scaled[best] < 1e-6 or (scaled[best] < 0.01 and abs(shape[best]) < self._resolution[best] / 2)
+        rounding = scaled[best] < 1e-6 or (scaled[best] < 0.01 and abs(shape[best]) < self._resolution[best])
         # A channel that is held for m rows cannot show more than 1 / 2m cycles a row. Above that are its images.
         return bool(rounding or (np.isfinite(self._hold[best]) and frequency * self._hold[best] > 0.55))

@@ -10,7 +10,7 @@ from koopstream.analysis.oscillations.subspace import Pole, find_poles
 T = TypeVar("T")
 
 _KEEP = 1 - 1 / 32  # the long memory fades over 32 windows, which is 2,600 to 6,500 cycles
-_LONG_SIZE, _SHORT_SIZE = (8, 56), (3, 24)  # output components, and past values of all of them together
+_LONG_SIZE, _SHORT_SIZE = (8, 64, 12), (3, 16, 8)  # output components, and past values of all of them together
 _REVIEW = 8  # the long memory's embedding is reviewed after this many windows
 _SLOWEST = 0.01  # cycles a sample: an octave looks this far down, in case the slower ones have too little data
 
@@ -18,8 +18,7 @@ _SLOWEST = 0.01  # cycles a sample: an octave looks this far down, in case the s
 def short_estimate(stretch: Stretch, around: float | None = None) -> list[Pole]:
     """The poles of a stretch within its octave's band. Of many channels, it favours those that peak at `around`."""
     focus = band(stretch.level) if around is None else (0.8 * around, 1.25 * around)
-    components, regressors = _SHORT_SIZE
-    embedding = choose_embedding(stretch, components, min(regressors, 16 * stretch.outputs), focus)
+    embedding = choose_embedding(stretch, _SHORT_SIZE, focus)
     return [] if embedding is None else find_poles(moments_of(stretch, embedding), stretch.level, band(stretch.level))
 
 
@@ -39,7 +38,7 @@ class Memory:
             self._folded += WINDOW
             if self._moments is None or self._folded % (_REVIEW * WINDOW) == 0 or self._folded == 2 * WINDOW:
                 stretch = self.octave.stretch(self._folded, WINDOW)
-                fresh = choose_embedding(stretch, *_LONG_SIZE)
+                fresh = choose_embedding(stretch, _LONG_SIZE)
                 if fresh and (self._moments is None or self._is_better(fresh, self._moments.embedding, stretch)):
                     self._moments = moments_of(stretch, fresh)
                     continue
@@ -77,7 +76,7 @@ class Memory:
     def window(self, end: int) -> tuple[float, list[Pole]]:
         """Like `long`, for only the window of samples before `end`."""
         stretch = self.octave.stretch(end, WINDOW)
-        embedding = choose_embedding(stretch, *_LONG_SIZE)
+        embedding = choose_embedding(stretch, _LONG_SIZE)
         if embedding is None:
             return 0.0, []
         moments = moments_of(stretch, embedding)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from koopstream.analysis.oscillations.octaves import LOWEST, gain
-from koopstream.analysis.oscillations.subspace import Pole
+from koopstream.analysis.oscillations.octaves import HIGHEST, LOWEST, gain
+from koopstream.analysis.oscillations.subspace import Pole, likeness
 from koopstream.learning.arrays import Array
 
 _SAME = 2.5  # standard errors within which two estimates may be of one thing
@@ -24,8 +24,16 @@ def by_octave(estimates: Sequence[tuple[float, list[Pole]]]) -> list[Pole]:
     for level, (windows, poles) in enumerate(estimates):
         slower = estimates[level + 1][0] if level + 1 < len(estimates) else 0.0
         stands_in = slower < max(100, windows / 4)
-        chosen += [pole for pole in poles if stands_in or pole.local_frequency >= LOWEST]
+        for pole in poles:
+            # A plain peak that the slower octave's fit has failed to find is not lost for that.
+            missed = pole.strength > 4 and pole.local_frequency >= LOWEST / 2
+            if stands_in or pole.local_frequency >= LOWEST or (missed and not _has_near(pole, estimates[level + 1][1])):
+                chosen.append(pole)
     return chosen
+
+
+def _has_near(pole: Pole, others: Sequence[Pole]) -> bool:
+    return any(_apart(pole, other) < 0.2 for other in others)
 
 
 def distinct(poles: Sequence[Pole], weights: Array) -> list[Pole]:
@@ -34,8 +42,11 @@ def distinct(poles: Sequence[Pole], weights: Array) -> list[Pole]:
     poles = [pole for pole in poles if not any(is_alias(pole, other, weights) for other in poles)]
     kept: list[Pole] = []
     for pole in sorted(poles, key=_preference, reverse=True):
-        if not any(other.level != pole.level and _overlap(pole, other) for other in kept):
+        same = [place for place, other in enumerate(kept) if _repeats(pole, other)]
+        if not same:
             kept.append(pole)
+        elif len(same) == 1:
+            kept[same[0]] = _averaged(kept[same[0]], pole)
     merged: list[Pole] = []
     for pole in sorted(kept, key=lambda pole: _power(pole, weights) / _width(pole), reverse=True):
         if not any(_is_part_of(pole, other, weights) for other in merged):
@@ -51,15 +62,19 @@ def brought_up_to_date(long: Sequence[Pole], latest: Sequence[Pole], weights: Ar
     """The long memory's poles, except where the newest window shows that the plant has changed."""
     poles = list(long)
     for new in latest:
-        near = [index for index, old in enumerate(poles) if _overlap(new, old)]
+        # The window resolves less than the long memory, so one of its poles may stand for several.
+        near = [place for place, old in enumerate(poles) if _overlap(new, old) or _apart(new, old) < 0.05]
         if not near:
             if new.strength > 2.5:  # this test is repeated for as long as the stream runs, so it asks for more
                 poles.append(new)
-        elif len(near) == 1 and sum(_overlap(other, poles[near[0]]) for other in latest) == 1:
+        elif len(near) == 1 and sum(_apart(other, poles[near[0]]) < 0.1 for other in latest) <= 1:
             old = poles[near[0]]
             # The error grows with the damping, so a low estimate's own error would overstate the change.
             error = max(new.error, old.error * math.sqrt(old.cycles / new.cycles))
-            if max(abs(new.damping - old.damping), _apart(new, old)) > _CHANGED * error + 1e-3:
+            moved, damped = (change > _CHANGED * error + 2e-3 for change in (_apart(new, old), abs(new.damping - old.damping)))
+            if moved and _power(new, weights) < _power(old, weights) / 2:
+                continue  # a lesser oscillation has come to light beside one that is over
+            if moved or damped:
                 poles[near[0]] = new
             elif _power(new, weights) > 4 * _power(old, weights):
                 poles[near[0]] = replace(old, shape=new.shape)
@@ -80,14 +95,14 @@ def _is_harmonic(pole: Pole, base: Pole, weights: Array, locked: Callable[[Pole,
     if not 2 <= multiple <= _HIGHEST_HARMONIC or _power(base, weights) < 0.05 * _power(pole, weights):
         return False
     tolerance = 3 * math.hypot(pole.error, base.error) + 0.002
-    if abs(pole.frequency / (multiple * base.frequency) - 1) > min(tolerance, 0.2 / multiple):
+    if abs(pole.frequency / (multiple * base.frequency) - 1) > min(tolerance, 0.2 / multiple, 0.02):
         return False
     # Two resonances can lie at a whole ratio by chance. Unless both are sustained, their phases must show the link.
     return (_is_sustained(pole) and _is_sustained(base)) or locked(pole, base, multiple)
 
 
 def _is_sustained(pole: Pole) -> bool:
-    return abs(pole.damping) < 0.003
+    return abs(pole.damping) < 0.006
 
 
 def _power(pole: Pole, weights: Array) -> float:
@@ -109,15 +124,28 @@ def _overlap(pole: Pole, other: Pole) -> bool:
     return _apart(pole, other) < max(errors, (_width(pole) + _width(other)) / 2, 0.002)
 
 
+def _repeats(pole: Pole, preferred: Pole) -> bool:
+    """Whether a pole is another octave's view of the preferred one, or of a group that only that octave resolves."""
+    covered = preferred.level > pole.level and pole.frequency * 2**preferred.level < 0.95 * HIGHEST
+    return preferred.level != pole.level and (_overlap(pole, preferred) or (covered and _apart(pole, preferred) < 0.08))
+
+
+def _averaged(pole: Pole, other: Pole) -> Pole:
+    """Two octaves' estimates, weighted by their precision if they agree. They share their data, and so their error."""
+    if max(_apart(pole, other), abs(pole.damping - other.damping)) > min(pole.error, other.error):
+        return pole
+    weight = pole.error**2 / (pole.error**2 + other.error**2)
+    return replace(
+        pole,
+        frequency=pole.frequency + weight * (other.frequency - pole.frequency),
+        damping=pole.damping + weight * (other.damping - pole.damping),
+        error=pole.error + weight * (other.error - pole.error),
+    )
+
+
 def _preference(pole: Pole) -> float:
     """A slower octave resolves more, as its delays reach further, unless breaks have left it fewer cycles."""
     return pole.cycles * min(pole.windows / 100, 1) * 1.5**pole.level
-
-
-def _likeness(pole: Pole, other: Pole, weights: Array) -> float:
-    """The modal assurance criterion (MAC): 1 for shapes that are proportional, and 0 for orthogonal ones."""
-    both = _power(pole, weights) * _power(other, weights)
-    return float(abs(np.vdot(pole.shape * weights, other.shape * weights)) ** 2 / both) if both else 0.0
 
 
 def _is_part_of(pole: Pole, peak: Pole, weights: Array) -> bool:
@@ -127,7 +155,7 @@ def _is_part_of(pole: Pole, peak: Pole, weights: Array) -> bool:
         return True
     weaker = _power(pole, weights) < _power(peak, weights)
     reach = _width(pole) + _width(peak) + pole.error if weaker else _SAME * math.hypot(pole.error, peak.error)
-    return apart < reach and _likeness(pole, peak, weights) > (0.5 if weaker else 0.9)
+    return apart < reach and likeness(pole.shape * weights, peak.shape * weights) > (0.5 if weaker else 0.9)
 
 
 def is_alias(pole: Pole, source: Pole, weights: Array) -> bool:

@@ -14,9 +14,8 @@ from koopstream.analysis.oscillations.octaves import LOWEST, NYQUIST, Stretch
 from koopstream.learning.arrays import Array, Mask
 
 _INPUT_COMPONENTS = 4
-_WINDOWS_PER_REGRESSOR = 6
+_WINDOWS_PER_REGRESSOR = 10
 _FEWEST_DELAYS, _MOST_DELAYS = 3, 32
-_FEWEST_WINDOWS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,32 +95,32 @@ def whole_windows(valid: Mask, span: int) -> Mask:
     return whole
 
 
-def usable_delays(valid: Mask, most: int) -> int:
-    """The most delays with which breaks leave half of the windows that the fewest delays would give."""
-    if valid.all():
-        return most
+def _usable_delays(valid: Mask, most: int, width: int) -> int:
+    """The most delays that leave enough windows, and that do not lose most of them to breaks. 0 if there are none."""
     edges = np.flatnonzero(np.diff(valid, prepend=False, append=False))
     runs = edges[1::2] - edges[::2]
-    delays = np.arange(_FEWEST_DELAYS, max(most, _FEWEST_DELAYS) + 1)
+    delays = np.arange(_FEWEST_DELAYS, most + 1)
     windows = np.maximum(runs[:, None] - (2 * delays + 1), 0).sum(axis=0)
-    return int(delays[2 * windows >= windows[0]][-1])
+    usable = delays[(windows >= 0.6 * windows[0]) & (windows >= delays * np.maximum(_WINDOWS_PER_REGRESSOR * width, 1.5 * delays))]
+    if len(usable):
+        return int(usable[-1])
+    return _FEWEST_DELAYS if windows[0] >= 4 * _FEWEST_DELAYS * width else 0
 
 
 def choose_embedding(
-    stretch: Stretch, components: int, regressors: int, focus: tuple[float, float] = (LOWEST / 2, NYQUIST)
+    stretch: Stretch, size: tuple[int, int, int], focus: tuple[float, float] = (LOWEST / 2, NYQUIST)
 ) -> Embedding | None:
     """An embedding with about this many past values, as far as the stretch can support it. None if it is too short.
 
     If there are more outputs than `components`, it keeps the directions that stand out in the band `focus`.
     """
+    components, regressors, least_delays = size
     samples, columns = int(stretch.valid.sum()), stretch.values.shape[1]
     inputs = min(columns - stretch.outputs, _INPUT_COMPONENTS)
-    affordable = samples // _WINDOWS_PER_REGRESSOR
-    outputs = max(1, min(stretch.outputs, components, affordable // 8 - 2 * inputs))
-    most = min(max(regressors // outputs, 8), affordable // (outputs + 2 * inputs), samples // 8, _MOST_DELAYS)
-    delays = usable_delays(stretch.valid, max(most, _FEWEST_DELAYS))
-    needed = max(_FEWEST_WINDOWS, 3 * delays * (outputs + 2 * inputs))
-    if samples < needed or whole_windows(stretch.valid, 2 * delays + 2).sum() < needed:
+    outputs = max(1, min(stretch.outputs, components, samples // (8 * _WINDOWS_PER_REGRESSOR) - 2 * inputs))
+    most = min(max(regressors // outputs, least_delays), _MOST_DELAYS)
+    delays = _usable_delays(stretch.valid, most, outputs + 2 * inputs)
+    if not delays:
         return None
     centre = stretch.values.sum(axis=0) / samples
     if outputs + inputs == columns:

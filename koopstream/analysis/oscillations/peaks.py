@@ -5,6 +5,7 @@ refill. The emptier the bucket, the more a peak must differ from the octave's us
 stream is examined at every hint, a lasting peak now and then, and a change at once.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -27,14 +28,23 @@ class Hint:
     """What the periodogram showed at one sample count."""
 
     end: int
-    frequency: float | None  # of the most unusual sharp peak, in cycles a sample, if there is one
-    novelty: float  # how many times stronger or sharper than usual that peak is
+    novelty: Array  # (bins,): how many times stronger or sharper than usual each sharp peak is, and 0 elsewhere
+    highest: float  # the largest of those
     power: Array  # (bins, outputs)
     usual: Array | None  # the same, averaged over earlier windows
 
     @property
     def routine(self) -> bool:
         return self.end % _ROUTINE == 0 or (self.end >= FRAME and self.end & (self.end - 1) == 0)
+
+
+@functools.cache
+def _operators(first: int, last: int) -> tuple[Array, list[Array]]:
+    """The windowed Fourier transform for some bins and their flanks, and the matrices that average each flank."""
+    bins = np.arange(first - _FLANK[-1], last + _FLANK[-1] + 1)
+    waves = hann(FRAME) * np.exp(-2j * np.pi * np.outer(bins, np.arange(FRAME)) / FRAME)
+    distance = bins - bins[_FLANK[-1] : -_FLANK[-1], None]
+    return np.vstack([waves.real, waves.imag]), [np.isin(side * distance, _FLANK) / len(_FLANK) for side in (-1, 1)]
 
 
 class PeakScreen:
@@ -46,11 +56,7 @@ class PeakScreen:
         self._usual: Array | None = None
         self._sum: Array | None = None  # of the periodograms in the current window
         self._tokens, self._refilled = _TOKENS, 0
-        bins = np.arange(self._first - _FLANK[-1], self._last + _FLANK[-1] + 1)
-        waves = hann(FRAME)[:, None] * np.exp(-2j * np.pi * np.outer(np.arange(FRAME), bins) / FRAME)
-        self._transform = np.hstack([waves.real, waves.imag]).T.copy()
-        distance = bins[:, None] - bins[_FLANK[-1] : -_FLANK[-1]]
-        self._flanks = [np.isin(side * distance, _FLANK) / len(_FLANK) for side in (-1, 1)]
+        self._transform, self._flanks = _operators(self._first, self._last)
 
     def hints(self) -> list[Hint]:
         """One hint for each hop of samples that has arrived since the last call."""
@@ -82,7 +88,7 @@ class PeakScreen:
         return smoothed
 
     def _sharpness(self, power: Array) -> Array:
-        below, above = (flank.T @ power for flank in self._flanks)
+        below, above = (flank @ power for flank in self._flanks)
         sharpness: Array = power[..., _FLANK[-1] : -_FLANK[-1], :] / (np.maximum(below, above) + 1e-300)
         return np.minimum(sharpness, 1e3)
 
@@ -94,12 +100,21 @@ class PeakScreen:
             stronger = power[:, inner] / (usual + 1e-6 * power[:, inner] + 1e-300)
             novelty = np.maximum(sharpness / np.maximum(self._sharpness(self._usual), 1), stronger)
         # The more bins and channels there are, the sharper is the sharpest peak that noise alone makes.
-        novelty = np.where(sharpness > 1.5 * math.log(100 * sharpness[0].size), novelty, 0).reshape(len(power), -1)
-        bins, highest = (novelty.argmax(axis=1) // power.shape[2] + self._first).tolist(), novelty.max(axis=1).tolist()
+        novelty = (novelty * (sharpness > 1.5 * math.log(100 * sharpness[0].size))).max(axis=2)
         return [
-            Hint(self._screened + (hop + 1) * HOP, bins[hop] / FRAME if peak else None, peak, power[hop, inner], usual)
-            for hop, peak in enumerate(highest)
+            Hint(self._screened + (hop + 1) * HOP, novelty[hop], highest, power[hop, inner], usual)
+            for hop, highest in enumerate(novelty.max(axis=1).tolist())
         ]
+
+    def newest_peak(self, hint: Hint, known: list[float]) -> tuple[float | None, float]:
+        """The frequency and novelty of the most unusual peak, apart from those at the known frequencies."""
+        if not hint.highest:
+            return None, 0.0
+        novelty = hint.novelty.copy()
+        for frequency in known:
+            novelty[max(self.bin(frequency) - 1, 0) : self.bin(frequency) + 2] = 0
+        best = int(novelty.argmax())
+        return (best + self._first) / FRAME if novelty[best] else None, float(novelty[best])
 
     def bin(self, frequency: float) -> int:
         """The row of a hint's `power` for a frequency in cycles a sample."""

@@ -8,19 +8,23 @@ poles are the eigenvalues of S⁻¹·Uᵀ·H₁·V. This is covariance-driven st
 One sample is left out between past and future, because neighbouring increments share a reading and so its noise.
 """
 
+import cmath
+import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from koopstream.analysis.oscillations.moments import Moments
+from koopstream.analysis.oscillations.moments import Embedding, Moments
 from koopstream.analysis.oscillations.octaves import gain
 from koopstream.learning.arrays import Array, Complex
 
 _RIDGE = 1e-7  # of each component's variance: it stands in for the noise that a simulated signal lacks
 _STATE = 1.25  # a canonical variate is kept if it is this many times as strong as the strongest that chance gives
 _MODE = 1.6  # and a pole is reported if its own variate is this many times as strong
+_RESOLVED = 2.0, 3.5  # standard errors between distinct frequencies, for orthogonal shapes and for equal ones
 _MOST_DAMPING = 0.3
+_BROAD, _EDGE = 0.04, math.radians(55)
 _LEAST_ERROR = 1e-6
 
 
@@ -47,81 +51,154 @@ class Pole:
         return self.windows * self.local_frequency
 
 
+@dataclass(frozen=True, eq=False)
+class _Mode:
+    """One eigenvalue, or several that the data cannot tell apart, seen as one pole."""
+
+    members: list[int]
+    exponent: complex  # the logarithm of the pole
+    error: float
+    strength: float
+    skew: float  # the angle of its residue in the spectrum: 0 for a peak, and a right angle for an edge
+    shape: Complex  # in the increments of the output columns
+    in_components: Complex  # the same in the standardised components
+
+
 def find_poles(moments: Moments, level: int, band: tuple[float, float]) -> list[Pole]:
     """The oscillations within a band, given in cycles a sample, that stand out from chance."""
+    if not moments.weight:
+        return []
     try:
-        return _find_poles(moments, level, band) if moments.weight else []
+        model = _StateModel(moments)
+        modes = model.modes(band)
     except np.linalg.LinAlgError:  # rounding has left the covariance indefinite, so these data can tell nothing
         return []
-
-
-def _find_poles(moments: Moments, level: int, band: tuple[float, float]) -> list[Pole]:
-    embedding = moments.embedding
-    delays, width, outputs = embedding.delays, embedding.components, embedding.outputs
-    covariance, scale = _standardised(moments)
-    index = np.arange(len(covariance)).reshape(-1, width)
-    varies = scale[:width] > 0
-    measured, driving = np.flatnonzero(varies[:outputs]), outputs + np.flatnonzero(varies[outputs:])
-    if not len(measured):
-        return []
-    past = index[:delays, varies].ravel()
-    future, later = index[delays + 1 : -1, measured].ravel(), index[delays + 2 :, measured].ravel()
-
-    # The inputs that act on the future are regressed out of everything. Past inputs stay, as they tell of the state.
-    planned = index[delays:, driving].ravel()
-    explained = np.zeros((0, len(covariance)))
-    free = covariance
-    if len(planned):
-        whitening = _whitening(covariance[planned][:, planned], _RIDGE**1.5)
-        explained = whitening.T @ (whitening @ covariance[planned])
-        free = covariance - covariance[:, planned] @ explained
-
-    from_past = free[:, past]
-    white_past, white_future = _whitening(from_past[past]), _whitening(free[future][:, future])
-    left, correlations, right = np.linalg.svd(white_future @ from_past[future] @ white_past.T, full_matrices=False)
-    chance = _chance(len(past), len(future), moments.windows - len(planned))
-    order = int((_odds(correlations) > _STATE**2 * chance).sum())
-    if order < 2:
-        return []
-    observers = left[:, :order].T @ white_future / correlations[:order, None]
-    instruments = white_past.T @ right[:order].T
-    eigenvalues, vectors = np.linalg.eig(observers @ from_past[later] @ instruments)
-    turns = np.angle(eigenvalues) / math.tau
-    wanted = np.flatnonzero((turns >= band[0]) & (turns <= band[1]))
-    if not len(wanted):
-        return []
-
-    inverse, poles = np.linalg.inv(vectors), []
-    for mode in wanted:
-        eigenvalue = complex(eigenvalues[mode])
-        exponent = np.log(eigenvalue)
-        damping = float(-exponent.real / abs(exponent))
-        if abs(damping) > _MOST_DAMPING:
-            continue
-        # The mode's coordinate as the future shows it, and the instrument for it. Their product has a mean of 1.
-        observer, instrument = inverse[mode] @ observers, instruments @ vectors[:, mode]
-        sums = np.zeros((3, len(covariance)), dtype=np.complex128)
-        sums[0, future], sums[1, past], sums[2, later] = observer, instrument, observer
-        sums[2, future] -= eigenvalue * observer
-        sums[:, planned] -= sums @ explained.T
-        with_window = sums.real @ covariance + 1j * (sums.imag @ covariance)
-        observer_power, instrument_power, _ = np.abs((with_window * sums.conj()).sum(axis=1))
-
-        in_components = np.abs(with_window[1, index[delays + 1, :outputs]]) ** 2
-        coherence = 1 / math.sqrt(observer_power * instrument_power)
-        strength = math.sqrt(_odds(np.array(coherence)) / (chance * _burstiness(moments, in_components)))
-        if strength < _MODE:
-            continue
-        variance = _variance(sums, with_window, delays, width, moments.windows - len(planned) - len(past))
-        error = max(math.sqrt(variance / 2) / abs(eigenvalue * exponent), _LEAST_ERROR)
-        frequency = float(turns[mode]) / 2**level
-        # The past's view of the mode is too small by the same factor as the future's view is too large. The mode also
-        # decays across the sample that is left out.
-        size = math.sqrt(2) * (observer_power / instrument_power) ** 0.25 / min(abs(eigenvalue), 1)
-        size /= float(gain(frequency, level))
-        shape = size * _in_outputs(moments, sums[1] * scale)
-        poles.append(Pole(frequency, damping, error, shape, level, moments.windows, strength))
+    poles = []
+    for mode in modes:
+        turns, damping = mode.exponent.imag / math.tau, -mode.exponent.real / abs(mode.exponent)
+        if damping > _BROAD and mode.skew > _EDGE:
+            continue  # the steep edge of filtered noise has lightly damped poles too, but no peak
+        if mode.strength >= _MODE and band[0] <= turns <= band[1] and abs(damping) <= _MOST_DAMPING:
+            frequency = turns / 2**level
+            shape = mode.shape / gain(frequency, level)
+            poles.append(Pole(frequency, damping, mode.error, shape, level, moments.windows, mode.strength))
     return poles
+
+
+class _StateModel:
+    """The canonical variates of some moments, and the transition matrix between them."""
+
+    def __init__(self, moments: Moments) -> None:
+        self._moments, embedding = moments, moments.embedding
+        delays, width, outputs = embedding.delays, embedding.components, embedding.outputs
+        self._covariance, self._scale = _standardised(moments)
+        index, varies = np.arange(len(self._covariance)).reshape(-1, width), self._scale[:width] > 0
+        measured, driving = np.flatnonzero(varies[:outputs]), outputs + np.flatnonzero(varies[outputs:])
+        self._past = index[:delays, varies].ravel()
+        self._future, self._later = index[delays + 1 : -1, measured].ravel(), index[delays + 2 :, measured].ravel()
+        self._first = index[delays + 1, :outputs]
+        self._planned = index[delays:, driving].ravel()
+        self._windows = moments.windows - len(self._planned)
+        self.chance = _chance(len(self._past), len(self._future), self._windows)
+        self._eigenvalues = np.empty(0, dtype=np.complex128)
+        if len(measured) and math.isfinite(self.chance):
+            self._identify()
+
+    def _identify(self) -> None:
+        covariance, planned = self._covariance, self._planned
+        from_past, among_future = covariance[:, self._past], covariance[self._future][:, self._future]
+        if len(planned):
+            # The inputs that act on the future are regressed out. Past inputs stay, because they tell of the state.
+            whitening = _whitening(covariance[planned][:, planned], _RIDGE**1.5)
+            white = whitening @ covariance[planned]
+            self._explained = whitening.T @ white
+            from_past = from_past - white.T @ white[:, self._past]
+            among_future = among_future - white[:, self._future].T @ white[:, self._future]
+        white_past, white_future = _whitening(from_past[self._past]), _whitening(among_future)
+        whitened = white_future @ from_past[self._future] @ white_past.T
+        squares, left = np.linalg.eigh(whitened @ whitened.T)
+        kept = squares > _STATE**2 * self.chance / (1 + _STATE**2 * self.chance)
+        if kept.sum() < 2:
+            return
+        observers = left[:, kept].T @ white_future
+        instruments = white_past.T @ (whitened.T @ left[:, kept]) / squares[kept]
+        self._eigenvalues, vectors = np.linalg.eig(observers @ from_past[self._later] @ instruments)
+        # Row i of each is a weighted sum of the window. Observer i times instrument j has a mean of 1 if i = j, else 0.
+        self._observers, self._instruments = np.linalg.solve(vectors, observers), (instruments @ vectors).T
+
+    def modes(self, band: tuple[float, float]) -> list[_Mode]:
+        """The modes in and near a band. Neighbours are joined, the nearest first, until the rest are resolved."""
+        turns = np.angle(self._eigenvalues) / math.tau
+        inside = (turns > 0.9 * band[0]) & (turns < min(1.1 * band[1], 0.4999))
+        lasting = np.abs(self._eigenvalues) > np.exp(-1.5 * _MOST_DAMPING * math.tau * turns)
+        modes = [self._mode([member]) for member in np.flatnonzero(inside & lasting).tolist()]
+        while len(modes) > 1:
+            distance, one, other = min(
+                ((_resolution(one, other), one, other) for one, other in itertools.combinations(modes, 2)),
+                key=lambda pair: pair[0],
+            )
+            if distance > 1:
+                break
+            modes = [mode for mode in modes if mode not in (one, other)] + [self._mode(one.members + other.members)]
+        return modes
+
+    def _mode(self, members: list[int]) -> _Mode:
+        embedding, eigenvalues = self._moments.embedding, self._eigenvalues[members]
+        sums = np.zeros((3, len(members), len(self._covariance)), dtype=np.complex128)
+        sums[0][:, self._future] = sums[2][:, self._later] = self._observers[members]
+        sums[1][:, self._past] = self._instruments[members]
+        if len(self._planned):
+            sums[..., self._planned] -= sums @ self._explained.T
+        with_window = sums.real @ self._covariance + 1j * (sums.imag @ self._covariance)
+        if len(members) > 1:
+            # Within the members' joint subspace, canonical variates are found again. The first stands for them all.
+            future, past = (np.linalg.cholesky(with_window[side] @ sums[side].conj().T) for side in (0, 1))
+            white_future, white_past = np.linalg.inv(future), np.linalg.inv(past)
+            left, correlations, right = np.linalg.svd(white_future @ white_past.T)
+            observers, instruments = left.conj().T @ white_future / correlations[:, None], right.conj() @ white_past
+            eigenvalues = (observers * instruments) @ eigenvalues
+            mixes = np.array([observers, instruments, observers])
+            sums, with_window = mixes @ sums, mixes @ with_window
+        future_power, past_power = np.abs((with_window[:2] * sums[:2].conj()).sum(axis=2))
+        eigenvalue = complex(eigenvalues[0])
+        exponent = cmath.log(eigenvalue)
+
+        instrument = sums[1, 0, : embedding.delays * embedding.components], with_window[1, 0]
+        residual = sums[2, 0] - eigenvalue * sums[0, 0], with_window[2, 0] - eigenvalue * with_window[0, 0]
+        variance = _variance(instrument, residual, embedding, self._windows - len(self._past))
+        error = max(math.sqrt(variance / 2) / abs(eigenvalue * exponent), _LEAST_ERROR)
+
+        # The past's view of a mode is too small by the same factor as the future's view is too large. The mode also
+        # decays across the sample that is left out.
+        sizes = math.sqrt(2) * (future_power / past_power) ** 0.25 / min(abs(eigenvalue), 1)
+        shapes = _in_outputs(self._moments, (sums[1] * self._scale).T) * sizes
+        shape = np.linalg.norm(shapes, axis=1) * np.exp(1j * np.angle(shapes[:, 0]))
+        in_components = with_window[1, 0, self._first] * sizes[0]
+        odds = 1 / max(future_power[0] * past_power[0] - 1, 1e-12)
+        strength = math.sqrt(odds / (self.chance * _burstiness(self._moments, np.abs(in_components) ** 2)))
+        residue = in_components.conj() @ with_window[0, 0, self._first - 2 * embedding.components] / eigenvalue**2
+        return _Mode(members, exponent, error, strength, abs(cmath.phase(residue)), shape, in_components)
+
+
+def _resolution(one: _Mode, other: _Mode) -> float:
+    """Above 1 if two modes are distinct. Those of one shape must differ in frequency by more standard errors."""
+    apart = abs(math.log(abs(one.exponent.imag / other.exponent.imag)))
+    errors = math.hypot(one.error, other.error)
+    width = sum(abs(mode.exponent.real / mode.exponent) for mode in (one, other))
+    if apart > max(_RESOLVED[1] * errors, width):
+        return math.inf
+    alike = likeness(one.in_components, other.in_components)
+    resolution = apart / errors / (_RESOLVED[0] + alike * (_RESOLVED[1] - _RESOLVED[0]))
+    sizes = sorted(float(np.linalg.norm(mode.in_components)) for mode in (one, other))
+    if alike > 0.5 and min(one.strength, other.strength) < _MODE and sizes[0] > sizes[1] / 3:
+        return min(resolution, apart / width)  # they share one peak, and each hides the other from the instruments
+    return resolution
+
+
+def likeness(shape: Complex, other: Complex) -> float:
+    """The modal assurance criterion (MAC): 1 for shapes that are proportional, and 0 for orthogonal ones."""
+    both = np.vdot(shape, shape).real * np.vdot(other, other).real
+    return float(abs(np.vdot(shape, other)) ** 2 / both) if both else 0.0
 
 
 def _standardised(moments: Moments) -> tuple[Array, Array]:
@@ -145,18 +222,13 @@ def _whitening(covariance: Array, ridge: float = _RIDGE) -> Array:
     return inverse
 
 
-def _odds(correlation: Array) -> Array:
-    """The variance that a correlation explains, over the variance that it leaves."""
-    odds: Array = correlation**2 / np.maximum(1 - correlation**2, 1e-12)
-    return odds
-
-
 def _chance(past: int, future: int, windows: float) -> float:
-    """The odds of the largest canonical correlation between unrelated variables: the edge of Wachter's law."""
-    a, b = past / windows, future / windows
-    if windows <= 0 or a + b >= 0.95:
+    """ρ² / (1 − ρ²) for the largest canonical correlation ρ between unrelated variables: the edge of Wachter's law."""
+    if past + future >= 0.95 * windows:
         return math.inf
-    return float(_odds(np.array(math.sqrt(a * (1 - b)) + math.sqrt(b * (1 - a)))))
+    a, b = past / windows, future / windows
+    square = (math.sqrt(a * (1 - b)) + math.sqrt(b * (1 - a))) ** 2
+    return square / (1 - square)
 
 
 def _burstiness(moments: Moments, weights: Array) -> float:
@@ -168,22 +240,26 @@ def _burstiness(moments: Moments, weights: Array) -> float:
     return float(weights.sum() / (weights / ratios).sum())
 
 
-def _variance(sums: Complex, with_window: Complex, delays: int, width: int, windows: float) -> float:
+def _variance(
+    instrument: tuple[Complex, Complex], residual: tuple[Complex, Complex], embedding: Embedding, windows: float
+) -> float:
     """The variance of an eigenvalue, by the sandwich formula for instrumental variables.
 
     Its error is the mean of residual × instrument. The residual is a moving average of at most `delays` lags, so the
     variance is the sum, over those lags, of the product of the two autocovariances.
+    Each of the two is given as its weights, and as its covariance with the window.
     """
+    delays, width = embedding.delays, embedding.components
     half = (delays + 2) * width
-    instrument = np.correlate(with_window[1], sums[1, : delays * width], "valid")[:half:width]
-    residual = np.correlate(with_window[2], sums[2, -half:], "valid")[::-width]
-    terms = (instrument[: len(residual)] * residual.conj()).real
+    forwards = np.correlate(instrument[1], instrument[0], "valid")[:half:width]
+    backwards = np.correlate(residual[1], residual[0][-half:], "valid")[::-width]
+    terms = (forwards[: len(backwards)] * backwards.conj()).real
     # For a sustained tone the terms cancel, and what remains comes from the two ends of the record.
     return float(max(2 * terms.sum() - terms[0], 0) / windows + abs(terms[0]) * delays / windows**2)
 
 
 def _in_outputs(moments: Moments, weights: Complex) -> Complex:
-    """The covariance of each output column with a weighted sum of the window."""
+    """The covariance of each output column with weighted sums of the window, whose weights are the columns given."""
     embedding = moments.embedding
     if embedding.basis is None:
         first = (embedding.delays + 1) * embedding.components
@@ -191,5 +267,5 @@ def _in_outputs(moments: Moments, weights: Complex) -> Complex:
         products, totals = moments.gram[rows], moments.total[rows]
     else:
         products, totals = moments.cross[:, :-1], moments.cross[:, -1]
-    result: Complex = (products @ weights - totals * (moments.total @ weights) / moments.weight) / moments.weight
+    result: Complex = (products @ weights - np.outer(totals / moments.weight, moments.total @ weights)) / moments.weight
     return result

@@ -169,7 +169,8 @@ class OscillationTracker:
         low, high = mode.damping_interval
         damping = f"{mode.damping_ratio:z.1%} damping ({low:z.1%} to {high:z.1%})"
         if former := self._alarms.pop(track.alarm, None):
-            news = {"damped": f"is back at {damping}", "gone": "has died away"}.get(change.what, "has become worse")
+            news = {"damped": f"is back at {damping}", "gone": "has died away"}.get(change.what)
+            news = news or ("has subsided" if former.severity == "critical" else "has become worse")
             alarms.append(former.cleared(sample, f"the oscillation {subject} {news}"))
         if change.what in _SEVERITY:
             message = {

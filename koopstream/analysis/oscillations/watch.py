@@ -18,13 +18,13 @@ from koopstream.analysis.oscillations.bank import OctaveBank
 from koopstream.analysis.oscillations.causes import Cause, first_cause, is_growing, worsened
 from koopstream.analysis.oscillations.memory import short_estimate
 from koopstream.analysis.oscillations.octaves import HIGHEST, LOWEST, WINDOW, band
-from koopstream.analysis.oscillations.peaks import Hint, PeakScreen
+from koopstream.analysis.oscillations.peaks import HOP, Hint, PeakScreen
 from koopstream.analysis.oscillations.subspace import Pole
 
-# For each length of window, the standard errors by which the threshold must be excluded.
-_TO_RAISE = {128: 3.5, 256: 2.6, 512: 2.0, 1024: 1.645}
-_TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, 1024: 2.3}
-_WHOLE_RECORD = 1.645  # a window that holds every sample so far was not picked from many
+_LENGTHS = 128, 256, 512, WINDOW
+_TO_RAISE = 1.645  # standard errors below the threshold, which makes it the upper end of the 90% interval
+_HEALTHY = 4.8  # standard errors below twice the threshold, because a healthy plant is tested again and again
+_TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, WINDOW: 2.3}  # standard errors above the threshold, by length of window
 _STRENGTH = 2.0
 _NEAR = 0.06  # frequencies within this fraction of each other belong to one alarm
 _MOST_TRACKS = 64
@@ -41,6 +41,7 @@ class Track:
     seen: int  # the row at which it was last found
     length: int  # the window that found it
     power: float  # in its periodogram bin when it was raised
+    typical: float  # the running mean of that power
     highest: float
     active: bool = True
     alarm: str = ""  # the id of its alarm
@@ -72,7 +73,7 @@ class DampingWatch:
         self._add_screens()
         hints = [(hint.end << level, level, hint) for level, each in enumerate(self._screens) for hint in each.hints()]
         for _, level, hint in sorted(hints, key=lambda item: item[:2]):
-            if hint.frequency or hint.routine or self.tracks:
+            if hint.highest or hint.routine or self.tracks:
                 self._consider(level, hint, effort, announce)
 
     def _add_screens(self) -> None:
@@ -84,38 +85,42 @@ class DampingWatch:
         low, high = band(level)
         if high / 2**level < self.band[0] or low / 2**level > self.band[1] or hint.end < 64:
             return
-        screen, novelty, faded = self._screens[level], hint.novelty, []
+        screen, waited = self._screens[level], hint.end - self._examined[level]
         tracks = [track for track in self.tracks if track.active and track.pole.level == level]
+        around, novelty = screen.newest_peak(hint, [track.pole.local_frequency for track in tracks])
+        fresh = novelty > 4
         for track in tracks:
-            power = self._power(track, hint)
+            power = self._power(track, hint) + 1e-300
+            # A known oscillation is examined when it has set a new record, or has faded, and otherwise now and then.
+            change = min(track.typical / power, 12) if track.cause and waited >= 128 else 0
+            if track.cause != "growing" and power > max(track.highest, 4 * track.power):
+                change, fresh = 12, True
+            change = max(change, waited // 512)
+            if change > novelty:
+                around, novelty = track.pole.local_frequency, change
             track.highest = max(track.highest, power)
-            if track.cause and power < track.highest / 30:
-                faded.append(track)
-        if tracks:
-            novelty = max(novelty, 6.0 if faded else 1.0)
-        overdue = bool(tracks) and hint.end - self._examined[level] >= 2 * WINDOW
-        if hint.routine or overdue or (novelty and screen.affords(hint.end, novelty, effort)):
+            track.typical += (power - track.typical) * HOP / WINDOW
+        routine = hint.routine or (bool(tracks) and waited >= 2 * WINDOW)
+        if routine or (novelty and screen.affords(hint.end, novelty, effort)):
             self._examined[level] = hint.end
-            around = faded[0].pole.local_frequency if faded else hint.frequency
-            self._examine(level, hint, around, hint.routine or overdue, announce)
+            self._examine(level, hint, around, _LENGTHS[0 if fresh and hint.end > 128 else 1 :], routine, announce)
 
     def _power(self, track: Track, hint: Hint) -> float:
         return float(hint.power[self._screens[track.pole.level].bin(track.pole.local_frequency), track.column])
 
     def _examine(
-        self, level: int, hint: Hint, around: float | None, routine: bool, announce: Callable[[Change], None]
+        self, level: int, hint: Hint, around: float | None, lengths: tuple[int, ...], routine: bool, announce: Callable[[Change], None]
     ) -> None:
         """Estimate on ever longer windows, for as long as a longer one might settle something."""
         octave, rows = self._bank.memories[level].octave, hint.end << level
         self.tracks = [t for t in self.tracks if t.active or rows - t.since < 2 * WINDOW << t.pole.level]
-        lengths = [256, 512, 1024] if hint.novelty < 4 or hint.end <= 128 else [128, 256, 512, 1024]
         for length in lengths:
             stretch = octave.stretch(hint.end, length)
             poles = short_estimate(stretch, around)
             self._screens[level].spend()
             poles = [pole for pole in self._bank.distinct(poles) if self.band[0] <= pole.frequency <= self.band[1]]
             found: dict[Track, Pole] = {}
-            undecided = routine or length == 128 or (not poles and hint.frequency is not None)
+            undecided = routine or length == 128 or (not poles and around is not None)
             for pole in poles:
                 track = self._track_of(pole)
                 if track is None or not track.active:
@@ -139,16 +144,16 @@ class DampingWatch:
         near = [track for track in self.tracks if apart(track) < max(_NEAR, min(3 * pole.error, 2 * _NEAR))]
         return min(near, key=lambda track: (not track.active, apart(track)), default=None)
 
-    def _is_weak(self, pole: Pole, end: int, length: int) -> bool:
-        errors = _WHOLE_RECORD if length >= end > 256 else _TO_RAISE[min(length, max(128, 1 << (end - 1).bit_length()))]
-        return pole.strength > _STRENGTH and pole.damping + errors * pole.error < self._threshold
+    def _is_weak(self, pole: Pole) -> bool:
+        below = (self._threshold - pole.damping) / pole.error
+        return pole.strength > _STRENGTH and below > max(_TO_RAISE, _HEALTHY - self._threshold / pole.error)
 
     def _try_to_raise(
         self, pole: Pole, former: Track | None, hint: Hint, length: int, announce: Callable[[Change], None]
     ) -> None:
         level, rows = pole.level, hint.end << pole.level
         begins = max(hint.end - length, 0) << level
-        if not self._is_weak(pole, hint.end, length) or (former and begins < former.since):
+        if not self._is_weak(pole) or (former and begins < former.since):
             return
         if len(self.tracks) >= _MOST_TRACKS and not is_growing(pole):
             return
@@ -164,7 +169,7 @@ class DampingWatch:
             if oldest.active and oldest.cause:
                 return
             self.tracks.remove(oldest)
-        track = Track(pole, self._own_cause(pole, cause, rows), column, begins, rows, length, power, power)
+        track = Track(pole, self._own_cause(pole, cause, rows), column, begins, rows, length, power, power, power)
         self.tracks.append(track)
         if track.cause:
             announce(Change(rows, track, pole, track.cause))
@@ -198,7 +203,7 @@ class DampingWatch:
             if 1.1 * LOWEST < pole.frequency * 2**track.pole.level < (HIGHEST / 1.1 if track.pole.level else 1):
                 return False
             track.pole = pole  # it has drifted out of its octave, whose periodogram has another scale
-            track.power = track.highest = self._power(track, hint)
+            track.power = track.typical = track.highest = self._power(track, hint)
         if begins < track.since:
             return False
         track.seen = rows
@@ -209,9 +214,13 @@ class DampingWatch:
             return False
         if pole.damping < self._threshold:
             track.pole = pole
-        if self._is_weak(pole, hint.end, length):
+        if self._is_weak(pole):
             rise = self._power(track, hint) / (track.power + 1e-300)
             cause = worsened(track.cause, pole, rise, self.dt)
+            if track.cause == "growing" and pole.damping > 0 and self._power(track, hint) < track.highest / 30:
+                if length >= 256 and hint.usual is not None and pole.damping > 2 * pole.error:
+                    cause, track.power = "weak", self._power(track, hint)
+                    track.highest = track.power
             if cause and track.cause is None:
                 cause, track.power = self._own_cause(pole, cause, rows), self._power(track, hint)
             if cause:

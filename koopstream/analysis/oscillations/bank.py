@@ -81,10 +81,10 @@ class OctaveBank:
         return self.distinct(merging.brought_up_to_date(long, self.distinct(merging.by_octave(latest)), self.weights))
 
     def recent_poles(self) -> list[Pole]:
-        return self.distinct([pole for memory in self.memories for pole in memory.recent()])
+        return self.distinct([pole for memory in self.memories for pole in memory.recent() if pole.at_home])
 
     def poles_at(self, rows: int, levels: range) -> list[Pole]:
-        """The poles of these octaves' windows as they were after `rows` rows, with aliases and repeats still among them."""
+        """The poles of these octaves' windows as they were after `rows` rows, with aliases and repeats."""
         return merging.by_octave(
             [
                 self.memories[level].window(rows >> level) if level in levels else (0.0, [])

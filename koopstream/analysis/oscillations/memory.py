@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from koopstream.analysis.oscillations.moments import Embedding, Moments, choose_embedding, moments_of
-from koopstream.analysis.oscillations.octaves import WINDOW, Octave, Stretch, band
+from koopstream.analysis.oscillations.octaves import NYQUIST, WINDOW, Octave, Stretch, band
 from koopstream.analysis.oscillations.subspace import Pole, find_poles
 
 T = TypeVar("T")
@@ -12,14 +12,18 @@ T = TypeVar("T")
 _KEEP = 1 - 1 / 32  # the long memory fades over 32 windows, which is 2,600 to 6,500 cycles
 _LONG_SIZE, _SHORT_SIZE = (8, 64, 12), (3, 16, 8)  # output components, and past values of all of them together
 _REVIEW = 8  # the long memory's embedding is reviewed after this many windows
+_MARGIN = 1.25  # short estimates look this far past their band, so as not to lose a known oscillation at its edge
 _SLOWEST = 0.01  # cycles a sample: an octave looks this far down, in case the slower ones have too little data
 
 
 def short_estimate(stretch: Stretch, around: float | None = None) -> list[Pole]:
-    """The poles of a stretch within its octave's band. Of many channels, it favours those that peak at `around`."""
+    """The poles of a stretch near its octave's band. Of many channels, it favours those that peak at `around`."""
     focus = band(stretch.level) if around is None else (0.8 * around, 1.25 * around)
     embedding = choose_embedding(stretch, _SHORT_SIZE, focus)
-    return [] if embedding is None else find_poles(moments_of(stretch, embedding), stretch.level, band(stretch.level))
+    if embedding is None:
+        return []
+    low, high = band(stretch.level)
+    return find_poles(moments_of(stretch, embedding), stretch.level, (low / _MARGIN, min(high * _MARGIN, NYQUIST)))
 
 
 class Memory:

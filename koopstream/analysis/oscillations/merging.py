@@ -41,7 +41,7 @@ def distinct(poles: Sequence[Pole], weights: Array) -> list[Pole]:
     poles = [pole for pole in poles if pole.error < _LARGEST_ERROR and pole.cycles >= _FEWEST_CYCLES]
     poles = [pole for pole in poles if not any(is_alias(pole, other, weights) for other in poles)]
     kept: list[Pole] = []
-    for pole in sorted(poles, key=_preference, reverse=True):
+    for pole in sorted(poles, key=lambda pole: _preference(pole, poles), reverse=True):
         same = [place for place, other in enumerate(kept) if _repeats(pole, other)]
         if not same:
             kept.append(pole)
@@ -126,8 +126,10 @@ def _overlap(pole: Pole, other: Pole) -> bool:
 
 def _repeats(pole: Pole, preferred: Pole) -> bool:
     """Whether a pole is another octave's view of the preferred one, or of a group that only that octave resolves."""
-    covered = preferred.level > pole.level and pole.frequency * 2**preferred.level < 0.95 * HIGHEST
-    return preferred.level != pole.level and (_overlap(pole, preferred) or (covered and _apart(pole, preferred) < 0.08))
+    if abs(preferred.level - pole.level) != 1:
+        return preferred.level != pole.level and _overlap(pole, preferred)
+    covered = pole.frequency * 2**preferred.level < 0.95 * HIGHEST and pole.local_frequency < HIGHEST
+    return _overlap(pole, preferred) or (covered and preferred.level > pole.level and _apart(pole, preferred) < 0.06)
 
 
 def _averaged(pole: Pole, other: Pole) -> Pole:
@@ -143,9 +145,10 @@ def _averaged(pole: Pole, other: Pole) -> Pole:
     )
 
 
-def _preference(pole: Pole) -> float:
-    """A slower octave resolves more, as its delays reach further, unless breaks have left it fewer cycles."""
-    return pole.cycles * min(pole.windows / 100, 1) * 1.5**pole.level
+def _preference(pole: Pole, poles: Sequence[Pole]) -> tuple[bool, float]:
+    """The more precise estimate is preferred, unless a slower octave's longer reach has resolved it into several."""
+    resolved = sum(other.level == pole.level + 1 and _apart(pole, other) < 0.06 + pole.damping for other in poles) > 1
+    return not resolved, 1.2**pole.level / pole.error
 
 
 def _is_part_of(pole: Pole, peak: Pole, weights: Array) -> bool:

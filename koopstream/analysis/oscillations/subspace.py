@@ -16,15 +16,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopstream.analysis.oscillations.moments import Embedding, Moments
-from koopstream.analysis.oscillations.octaves import gain
+from koopstream.analysis.oscillations.octaves import HIGHEST, LOWEST, NYQUIST, gain
 from koopstream.learning.arrays import Array, Complex
 
 _RIDGE = 1e-7  # of each component's variance: it stands in for the noise that a simulated signal lacks
-_STATE = 1.25  # a canonical variate is kept if it is this many times as strong as the strongest that chance gives
-_MODE = 1.6  # and a pole is reported if its own variate is this many times as strong
+# Strengths are in units of the strongest canonical variate that chance gives. A state too many does little harm, while
+# one too few distorts the other poles, so states are kept generously and each pole is then tested by itself.
+_STATE, _MODE = 0.85, 1.6
 _RESOLVED = 2.0, 3.5  # standard errors between distinct frequencies, for orthogonal shapes and for equal ones
 _MOST_DAMPING = 0.3
-_BROAD, _EDGE = 0.04, math.radians(55)
+_BROAD, _SKEWED = 0.04, math.radians(30)
 _LEAST_ERROR = 1e-6
 
 
@@ -46,6 +47,11 @@ class Pole:
         return float(self.frequency * 2**self.level)
 
     @property
+    def at_home(self) -> bool:
+        """Whether its octave answers for this frequency."""
+        return LOWEST <= self.local_frequency <= (HIGHEST if self.level else NYQUIST)
+
+    @property
     def cycles(self) -> float:
         """How many cycles the estimate rests on."""
         return self.windows * self.local_frequency
@@ -59,7 +65,7 @@ class _Mode:
     exponent: complex  # the logarithm of the pole
     error: float
     strength: float
-    skew: float  # the angle of its residue in the spectrum: 0 for a peak, and a right angle for an edge
+    skew: float  # the angle of its residue in the spectrum, which is 0 for a symmetrical peak
     shape: Complex  # in the increments of the output columns
     in_components: Complex  # the same in the standardised components
 
@@ -76,9 +82,10 @@ def find_poles(moments: Moments, level: int, band: tuple[float, float]) -> list[
     poles = []
     for mode in modes:
         turns, damping = mode.exponent.imag / math.tau, -mode.exponent.real / abs(mode.exponent)
-        if damping > _BROAD and mode.skew > _EDGE:
-            continue  # the steep edge of filtered noise has lightly damped poles too, but no peak
-        if mode.strength >= _MODE and band[0] <= turns <= band[1] and abs(damping) <= _MOST_DAMPING:
+        if mode.strength < _MODE or not band[0] <= turns <= band[1] or abs(damping) > _MOST_DAMPING:
+            continue
+        # The steep edge of filtered noise has lightly damped poles too, but no peak.
+        if damping < _BROAD or mode.skew < _SKEWED or model.rises_to(mode, level):
             frequency = turns / 2**level
             shape = mode.shape / gain(frequency, level)
             poles.append(Pole(frequency, damping, mode.error, shape, level, moments.windows, mode.strength))
@@ -118,7 +125,7 @@ class _StateModel:
         whitened = white_future @ from_past[self._future] @ white_past.T
         squares, left = np.linalg.eigh(whitened @ whitened.T)
         kept = squares > _STATE**2 * self.chance / (1 + _STATE**2 * self.chance)
-        if kept.sum() < 2:
+        if kept.sum() < 2 or squares[-1] < _MODE**2 * self.chance * (1 - squares[-1]):
             return
         observers = left[:, kept].T @ white_future
         instruments = white_past.T @ (whitened.T @ left[:, kept]) / squares[kept]
@@ -141,6 +148,19 @@ class _StateModel:
                 break
             modes = [mode for mode in modes if mode not in (one, other)] + [self._mode(one.members + other.members)]
         return modes
+
+    def rises_to(self, mode: _Mode, level: int) -> bool:
+        """Whether Capon's spectrum, along the mode's shape, is clearly lower somewhere in the octave below the mode."""
+        if len(self._planned):
+            return True  # the inputs' own spectrum would be in the way
+        span, width = self._moments.embedding.span, self._moments.embedding.components
+        along = mode.in_components / np.linalg.norm(mode.in_components)
+        covariance = along.conj() @ (self._covariance.reshape(span, width, span, width) @ along)
+        turns = mode.exponent.imag / math.tau * np.linspace(0.5, 1, 11)
+        waves = np.exp(1j * math.tau * np.outer(np.arange(span), turns))
+        inverse = (waves.conj() * np.linalg.solve(covariance + _RIDGE * np.eye(span), waves)).sum(axis=0).real
+        density = 1 / inverse / gain(turns / 2**level, level) ** 2
+        return bool(density[-1] > 1.5 * density.min())
 
     def _mode(self, members: list[int]) -> _Mode:
         embedding, eigenvalues = self._moments.embedding, self._eigenvalues[members]

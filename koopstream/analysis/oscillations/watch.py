@@ -17,7 +17,7 @@ from koopstream.analysis.oscillations import merging
 from koopstream.analysis.oscillations.bank import OctaveBank
 from koopstream.analysis.oscillations.causes import Cause, first_cause, is_growing, worsened
 from koopstream.analysis.oscillations.memory import short_estimate
-from koopstream.analysis.oscillations.octaves import HIGHEST, LOWEST, WINDOW, band
+from koopstream.analysis.oscillations.octaves import WINDOW, band
 from koopstream.analysis.oscillations.peaks import HOP, Hint, PeakScreen
 from koopstream.analysis.oscillations.subspace import Pole
 
@@ -26,6 +26,7 @@ _TO_RAISE = 1.645  # standard errors below the threshold, which makes it the upp
 _HEALTHY = 4.8  # standard errors below twice the threshold, because a healthy plant is tested again and again
 _TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, WINDOW: 2.3}  # standard errors above the threshold, by length of window
 _STRENGTH = 2.0
+_SUBSIDED = 100  # a swing that was growing is over once its power is this many times below its highest
 _NEAR = 0.06  # frequencies within this fraction of each other belong to one alarm
 _MOST_TRACKS = 64
 
@@ -39,7 +40,6 @@ class Track:
     column: int
     since: int  # the row where the window that decided its present state begins
     seen: int  # the row at which it was last found
-    length: int  # the window that found it
     power: float  # in its periodogram bin when it was raised
     typical: float  # the running mean of that power
     highest: float
@@ -88,22 +88,25 @@ class DampingWatch:
         screen, waited = self._screens[level], hint.end - self._examined[level]
         tracks = [track for track in self.tracks if track.active and track.pole.level == level]
         around, novelty = screen.newest_peak(hint, [track.pole.local_frequency for track in tracks])
-        fresh = novelty > 4
+        fresh, due = novelty > 4, False
         for track in tracks:
-            power = self._power(track, hint) + 1e-300
-            # A known oscillation is examined when it has set a new record, or has faded, and otherwise now and then.
-            change = min(track.typical / power, 12) if track.cause and waited >= 128 else 0
+            rows, power = hint.end << level, self._power(track, hint) + 1e-300
+            if track.cause == "growing" and power < track.highest / _SUBSIDED:
+                self._clear(track, track.pole, rows, rows, "gone", announce)
+                continue
+            # A known oscillation is examined when it sets a record or fades, and otherwise ever less often.
+            change = min(track.typical / power, 12) if track.cause and waited >= 64 and power < track.typical / 4 else 0
             if track.cause != "growing" and power > max(track.highest, 4 * track.power):
                 change, fresh = 12, True
-            change = max(change, waited // 512)
-            if change > novelty:
+            pause = 2 * WINDOW if track.cause in (None, "steady") else min(((rows - track.since) >> level) / 12, WINDOW)
+            due |= waited * max(effort, 0.25) >= max(pause, 64)
+            if change > novelty or around is None:
                 around, novelty = track.pole.local_frequency, change
             track.highest = max(track.highest, power)
             track.typical += (power - track.typical) * HOP / WINDOW
-        routine = hint.routine or (bool(tracks) and waited >= 2 * WINDOW)
-        if routine or (novelty and screen.affords(hint.end, novelty, effort)):
+        if hint.routine or due or (novelty and screen.affords(hint.end, novelty, effort)):
             self._examined[level] = hint.end
-            self._examine(level, hint, around, _LENGTHS[0 if fresh and hint.end > 128 else 1 :], routine, announce)
+            self._examine(level, hint, around, _LENGTHS[0 if fresh and hint.end > 128 else 1 :], hint.routine, announce)
 
     def _power(self, track: Track, hint: Hint) -> float:
         return float(hint.power[self._screens[track.pole.level].bin(track.pole.local_frequency), track.column])
@@ -123,7 +126,7 @@ class DampingWatch:
             undecided = routine or length == 128 or (not poles and around is not None)
             for pole in poles:
                 track = self._track_of(pole)
-                if track is None or not track.active:
+                if pole.at_home and (track is None or not track.active):
                     self._try_to_raise(pole, track, hint, length, announce)
                     undecided |= pole.damping < self._threshold + pole.error / 2
                     track = self._track_of(pole)
@@ -169,7 +172,7 @@ class DampingWatch:
             if oldest.active and oldest.cause:
                 return
             self.tracks.remove(oldest)
-        track = Track(pole, self._own_cause(pole, cause, rows), column, begins, rows, length, power, power, power)
+        track = Track(pole, self._own_cause(pole, cause, rows), column, begins, rows, power, power, power)
         self.tracks.append(track)
         if track.cause:
             announce(Change(rows, track, pole, track.cause))
@@ -199,14 +202,15 @@ class DampingWatch:
     def _follow(self, track: Track, pole: Pole, hint: Hint, length: int, announce: Callable[[Change], None]) -> bool:
         """Take a new estimate of a tracked oscillation. Returns whether a longer window might clear it."""
         rows, begins = hint.end << pole.level, max(hint.end - length, 0) << pole.level
+        if begins < track.since:
+            return False
+        if length < 512 or self._power(track, hint) > track.typical / 10:
+            track.seen = rows  # a long window also finds what has since gone
         if pole.level != track.pole.level:
-            if 1.1 * LOWEST < pole.frequency * 2**track.pole.level < (HIGHEST / 1.1 if track.pole.level else 1):
+            if not pole.at_home or replace(pole, level=track.pole.level).at_home:
                 return False
             track.pole = pole  # it has drifted out of its octave, whose periodogram has another scale
             track.power = track.typical = track.highest = self._power(track, hint)
-        if begins < track.since:
-            return False
-        track.seen = rows
         if pole.damping - _TO_CLEAR[length] * pole.error > self._threshold:
             if track.cause == "steady" and (length < WINDOW or self._power(track, hint) > track.power / 10):
                 return length < WINDOW  # a cycle that varies for a while is still the same cycle
@@ -217,10 +221,6 @@ class DampingWatch:
         if self._is_weak(pole):
             rise = self._power(track, hint) / (track.power + 1e-300)
             cause = worsened(track.cause, pole, rise, self.dt)
-            if track.cause == "growing" and pole.damping > 0 and self._power(track, hint) < track.highest / 30:
-                if length >= 256 and hint.usual is not None and pole.damping > 2 * pole.error:
-                    cause, track.power = "weak", self._power(track, hint)
-                    track.highest = track.power
             if cause and track.cause is None:
                 cause, track.power = self._own_cause(pole, cause, rows), self._power(track, hint)
             if cause:
@@ -233,11 +233,12 @@ class DampingWatch:
         level = track.pole.level
         rows, power = hint.end << level, self._power(track, hint)
         unseen = (rows - track.seen) >> level
-        faded = power < (track.power / 30 if track.cause == "steady" else max(track.highest / 30, track.power / 10))
-        if (faded and length >= min(track.length, 256) and unseen >= 64) or (length == WINDOW and unseen > 3 * WINDOW):
+        faded = power < max(track.power, track.typical) / (30 if track.cause == "steady" else 10)
+        vanished = power < track.typical / 300
+        if (faded and length >= (256 if vanished else 512) and unseen >= 64) or (length == WINDOW and unseen > 3 * WINDOW):
             self._clear(track, track.pole, rows, rows, "gone", announce)
             return False
-        return unseen > WINDOW
+        return faded or unseen > WINDOW
 
     def _clear(
         self, track: Track, pole: Pole, rows: int, since: int, why: str, announce: Callable[[Change], None]

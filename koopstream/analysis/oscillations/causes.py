@@ -45,14 +45,14 @@ def first_cause(
         appeared = rise > 2 or length < len(history)  # only a faint cycle can have gone unseen for so long
     if not appeared and pole.cycles < _PATIENCE:
         return None
-    if _is_sustained(pole) or _follows_the_calendar(pole, dt):
+    if _is_sustained(pole) or follows_the_calendar(pole, dt):
         return "appeared" if appeared else "steady"
     return "appeared" if appeared and pole.damping < _SUSTAINED else "weak"
 
 
 def worsened(cause: Cause | None, pole: Pole, rise: float, dt: float | None) -> Cause | None:
     """The more severe cause that a new estimate shows, if any. `rise` is the power over that when it was raised."""
-    if cause == "growing" or (cause in (None, "steady") and _follows_the_calendar(pole, dt)):
+    if cause == "growing" or (cause in (None, "steady") and follows_the_calendar(pole, dt)):
         return None
     if is_growing(pole) and rise > 4:
         return "growing"
@@ -70,7 +70,7 @@ def _is_sustained(pole: Pole) -> bool:
     return wander < _SUSTAINED and abs(pole.damping) < min(_SUSTAINED, 3 * pole.error + _SUSTAINED / 4)
 
 
-def _follows_the_calendar(pole: Pole, dt: float | None) -> bool:
+def follows_the_calendar(pole: Pole, dt: float | None) -> bool:
     """Daily and weekly cycles vary so much in strength that they look damped, yet they are forced."""
     tolerance = min(0.01 + 2 * pole.error, 0.05)
     return dt is not None and any(abs(pole.frequency / dt * period - 1) < tolerance for period in _CALENDAR)

@@ -71,7 +71,9 @@ def brought_up_to_date(long: Sequence[Pole], latest: Sequence[Pole], weights: Ar
             old = poles[near[0]]
             # The error grows with the damping, so a low estimate's own error would overstate the change.
             error = max(new.error, old.error * math.sqrt(old.cycles / new.cycles))
-            moved, damped = (change > _CHANGED * error + 2e-3 for change in (_apart(new, old), abs(new.damping - old.damping)))
+            moved, damped = (
+                change > _CHANGED * error + 2e-3 for change in (_apart(new, old), abs(new.damping - old.damping))
+            )
             if moved and _power(new, weights) < _power(old, weights) / 2:
                 continue  # a lesser oscillation has come to light beside one that is over
             if moved or damped:
@@ -99,6 +101,13 @@ def _is_harmonic(pole: Pole, base: Pole, weights: Array, locked: Callable[[Pole,
         return False
     # Two resonances can lie at a whole ratio by chance. Unless both are sustained, their phases must show the link.
     return (_is_sustained(pole) and _is_sustained(base)) or locked(pole, base, multiple)
+
+
+def may_be_overtone(pole: Pole, base: Pole, weights: Array) -> bool:
+    """Whether a pole is faint beside another and near a multiple of it. It allows for a changing frequency."""
+    multiple = round(pole.frequency / base.frequency)
+    near = abs(pole.frequency / (multiple * base.frequency) - 1) < 0.02 + 2 * math.hypot(pole.error, base.error)
+    return multiple >= 2 and near and _power(pole, weights) < 0.03 * _power(base, weights)
 
 
 def _is_sustained(pole: Pole) -> bool:

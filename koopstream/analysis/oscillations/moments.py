@@ -101,7 +101,9 @@ def _usable_delays(valid: Mask, most: int, width: int) -> int:
     runs = edges[1::2] - edges[::2]
     delays = np.arange(_FEWEST_DELAYS, most + 1)
     windows = np.maximum(runs[:, None] - (2 * delays + 1), 0).sum(axis=0)
-    usable = delays[(windows >= 0.6 * windows[0]) & (windows >= delays * np.maximum(_WINDOWS_PER_REGRESSOR * width, 1.5 * delays))]
+    usable = delays[
+        (windows >= 0.6 * windows[0]) & (windows >= delays * np.maximum(_WINDOWS_PER_REGRESSOR * width, 1.5 * delays))
+    ]
     if len(usable):
         return int(usable[-1])
     return _FEWEST_DELAYS if windows[0] >= 4 * _FEWEST_DELAYS * width else 0

@@ -18,7 +18,9 @@ from koopstream.learning.arrays import Array
 
 HOP, FRAME = 32, 128
 _SMOOTHING = 3  # frames in one periodogram
+FILLED = FRAME + (_SMOOTHING - 1) * HOP  # until there are this many samples, a periodogram reads too low
 _FLANK = range(3, 7)  # a peak is compared with the bins this far to either side of it
+_INNER = slice(_FLANK[-1], -_FLANK[-1])  # the bins that have both flanks
 _TOKENS, _SAMPLES_PER_TOKEN = 64.0, 1024
 _ROUTINE = 8 * WINDOW  # an octave with no peak is examined this often, for what a periodogram cannot show
 
@@ -31,7 +33,7 @@ class Hint:
     novelty: Array  # (bins,): how many times stronger or sharper than usual each sharp peak is, and 0 elsewhere
     highest: float  # the largest of those
     power: Array  # (bins, outputs)
-    usual: Array | None  # the same, averaged over earlier windows
+    usual: Array | None  # the same with the outermost flanks, averaged over earlier windows
 
     @property
     def routine(self) -> bool:
@@ -43,7 +45,7 @@ def _operators(first: int, last: int) -> tuple[Array, list[Array]]:
     """The windowed Fourier transform for some bins and their flanks, and the matrices that average each flank."""
     bins = np.arange(first - _FLANK[-1], last + _FLANK[-1] + 1)
     waves = hann(FRAME) * np.exp(-2j * np.pi * np.outer(bins, np.arange(FRAME)) / FRAME)
-    distance = bins - bins[_FLANK[-1] : -_FLANK[-1], None]
+    distance = bins - bins[_INNER, None]
     return np.vstack([waves.real, waves.imag]), [np.isin(side * distance, _FLANK) / len(_FLANK) for side in (-1, 1)]
 
 
@@ -89,20 +91,31 @@ class PeakScreen:
 
     def _sharpness(self, power: Array) -> Array:
         below, above = (flank @ power for flank in self._flanks)
-        sharpness: Array = power[..., _FLANK[-1] : -_FLANK[-1], :] / (np.maximum(below, above) + 1e-300)
+        sharpness: Array = power[..., _INNER, :] / (np.maximum(below, above) + 1e-300)
         return np.minimum(sharpness, 1e3)
 
+    def _novelty(self, power: Array, sharpness: Array, usual: Array | None) -> Array:
+        if usual is None:
+            return sharpness
+        stronger = power[..., _INNER, :] / (usual[_INNER] + 1e-6 * power[..., _INNER, :] + 1e-300)
+        novelty: Array = np.maximum(sharpness / np.maximum(self._sharpness(usual), 1), stronger)
+        return novelty
+
+    def rise(self, hint: Hint, length: int, frequency: float, column: int) -> float | None:
+        """How many times stronger than usual a frequency has been over the last `length` samples, if that is known."""
+        if hint.usual is None:
+            return None
+        place = self.bin(frequency) + _INNER.start, column
+        power = self._periodograms(hint.end, max((length - FRAME) // HOP - _SMOOTHING + 2, 1)).mean(axis=0)
+        return float(power[place] / (hint.usual[place] + 1e-6 * power[place] + 1e-300))
+
     def _judged(self, power: Array) -> list[Hint]:
-        inner = slice(_FLANK[-1], -_FLANK[-1])
-        novelty = sharpness = self._sharpness(power)
-        usual = None if self._usual is None else self._usual[inner]
-        if self._usual is not None and usual is not None:
-            stronger = power[:, inner] / (usual + 1e-6 * power[:, inner] + 1e-300)
-            novelty = np.maximum(sharpness / np.maximum(self._sharpness(self._usual), 1), stronger)
+        sharpness = self._sharpness(power)
+        novelty = self._novelty(power, sharpness, self._usual)
         # The more bins and channels there are, the sharper is the sharpest peak that noise alone makes.
         novelty = (novelty * (sharpness > 1.5 * math.log(100 * sharpness[0].size))).max(axis=2)
         return [
-            Hint(self._screened + (hop + 1) * HOP, novelty[hop], highest, power[hop, inner], usual)
+            Hint(self._screened + (hop + 1) * HOP, novelty[hop], highest, power[hop, _INNER], self._usual)
             for hop, highest in enumerate(novelty.max(axis=1).tolist())
         ]
 

@@ -11,8 +11,8 @@ import numpy as np
 from koopstream.learning.arrays import Array, Complex
 
 WIDEST = 256  # up to this many channels are kept as they are
-_BATCH = 32  # rows are sketched this many at a time, so that the result does not depend on how they arrive
-_NUMBERS = 4_000_000  # the size of the regression, which sets the number of columns
+_BATCH = 16  # rows are sketched this many at a time, so that the result does not depend on how they arrive
+_NUMBERS = 2_400_000  # the size of the regression, which sets the number of columns
 _RESCALE = 4.0  # a channel keeps its scale until its increments are this many times larger than that
 
 

@@ -103,7 +103,7 @@ class OscillationTracker:
         self._watch.step(min(max(self.effort, 0.0), 1.0), announce)
         self._bank.settle()
         self._steps = stop
-        if stop == noting:
+        if stop == noting and self.effort >= 0.5:
             self._ranking = [pole.frequency for pole in self._in_order(self._bank.lasting_poles())]
         return alarms
 
@@ -165,19 +165,18 @@ class OscillationTracker:
         mode, track, alarms = self._oscillation(change.pole), change.track, []
         timed = self.dt is not None
         subject = frequency_text(mode.frequency_hz, timed)
-        subject = f"with a period of {subject}" if is_period(mode.frequency_hz, timed) else f"at {subject}"
+        subject = f"a period of {subject}" if is_period(mode.frequency_hz, timed) else subject
         low, high = mode.damping_interval
         damping = f"{mode.damping_ratio:z.1%} damping ({low:z.1%} to {high:z.1%})"
         if former := self._alarms.pop(track.alarm, None):
-            news = {"damped": f"is back at {damping}", "gone": "has died away"}.get(change.what)
-            news = news or ("has subsided" if former.severity == "critical" else "has become worse")
-            alarms.append(former.cleared(sample, f"the oscillation {subject} {news}"))
+            news = {"damped": f"is back at {damping}", "gone": "has died away"}.get(change.what, "is no longer steady")
+            alarms.append(former.cleared(sample, f"{subject} {news}"))
         if change.what in _SEVERITY:
             message = {
-                "steady": f"a steady cycle {subject} has been there from the start",
-                "weak": f"an oscillation {subject} has only {damping}",
-                "appeared": f"a sustained oscillation {subject} has appeared",
-                "growing": f"an oscillation {subject} is growing, with {damping}",
+                "steady": f"{subject} is a steady cycle that has been there from the start",
+                "weak": f"{subject} has only {damping}",
+                "appeared": f"{subject} has {'grown stronger' if former else 'appeared'}, with {damping}",
+                "growing": f"{subject} is growing, with {damping}",
             }[change.what]
             details: dict[str, float | str] = {"frequency_hz": mode.frequency_hz, "damping_ratio": mode.damping_ratio}
             details |= {"channel": mode.channel, "cause": change.what}

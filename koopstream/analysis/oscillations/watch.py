@@ -15,15 +15,18 @@ import numpy as np
 
 from koopstream.analysis.oscillations import merging
 from koopstream.analysis.oscillations.bank import OctaveBank
-from koopstream.analysis.oscillations.causes import Cause, first_cause, is_growing, worsened
+from koopstream.analysis.oscillations.causes import Cause, first_cause, follows_the_calendar, worsened
 from koopstream.analysis.oscillations.memory import short_estimate
 from koopstream.analysis.oscillations.octaves import WINDOW, band
-from koopstream.analysis.oscillations.peaks import HOP, Hint, PeakScreen
+from koopstream.analysis.oscillations.peaks import FILLED, HOP, Hint, PeakScreen
 from koopstream.analysis.oscillations.subspace import Pole
 
 _LENGTHS = 128, 256, 512, WINDOW
-_TO_RAISE = 1.645  # standard errors below the threshold, which makes it the upper end of the 90% interval
-_HEALTHY = 4.8  # standard errors below twice the threshold, because a healthy plant is tested again and again
+# The damping must lie a standard errors below the threshold, and b + c / cycles below twice the threshold. The first
+# makes it the end of the 90% interval. The second is there because a healthy plant is tested again and again.
+_TO_RAISE = 1.645, 3.6, 40.0
+# A peak that has risen to several times its usual power is evidence of a change in itself, so less more is needed.
+_RISE, _TO_RAISE_AFTER_A_RISE = 4.0, (0.8, 2.8, 30.0)
 _TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, WINDOW: 2.3}  # standard errors above the threshold, by length of window
 _STRENGTH = 2.0
 _SUBSIDED = 100  # a swing that was growing is over once its power is this many times below its highest
@@ -91,6 +94,8 @@ class DampingWatch:
         fresh, due = novelty > 4, False
         for track in tracks:
             rows, power = hint.end << level, self._power(track, hint) + 1e-300
+            if hint.end <= FILLED:
+                track.power = max(track.power, power)
             if track.cause == "growing" and power < track.highest / _SUBSIDED:
                 self._clear(track, track.pole, rows, rows, "gone", announce)
                 continue
@@ -98,21 +103,32 @@ class DampingWatch:
             change = min(track.typical / power, 12) if track.cause and waited >= 64 and power < track.typical / 4 else 0
             if track.cause != "growing" and power > max(track.highest, 4 * track.power):
                 change, fresh = 12, True
-            pause = 2 * WINDOW if track.cause in (None, "steady") else min(((rows - track.since) >> level) / 12, WINDOW)
+            age = (rows - track.since) >> level
+            pause = min(age / 3, 8 * WINDOW) if track.cause in (None, "steady") else min(age / 12, 2 * WINDOW)
             due |= waited * max(effort, 0.25) >= max(pause, 64)
             if change > novelty or around is None:
                 around, novelty = track.pole.local_frequency, change
             track.highest = max(track.highest, power)
             track.typical += (power - track.typical) * HOP / WINDOW
-        if hint.routine or due or (novelty and screen.affords(hint.end, novelty, effort)):
+        lengths = _LENGTHS[0 if fresh and hint.end > 128 else 1 :]
+        routine = hint.routine and (effort >= 0.5 or hint.end % (4 * WINDOW) == 0)
+        if due or (novelty and screen.affords(hint.end, novelty, effort)):
             self._examined[level] = hint.end
-            self._examine(level, hint, around, _LENGTHS[0 if fresh and hint.end > 128 else 1 :], hint.routine, announce)
+            self._examine(level, hint, around, lengths, routine, announce)
+        elif routine:
+            self._examine(level, hint, around, (WINDOW,), routine, announce)
 
     def _power(self, track: Track, hint: Hint) -> float:
         return float(hint.power[self._screens[track.pole.level].bin(track.pole.local_frequency), track.column])
 
     def _examine(
-        self, level: int, hint: Hint, around: float | None, lengths: tuple[int, ...], routine: bool, announce: Callable[[Change], None]
+        self,
+        level: int,
+        hint: Hint,
+        around: float | None,
+        lengths: tuple[int, ...],
+        routine: bool,
+        announce: Callable[[Change], None],
     ) -> None:
         """Estimate on ever longer windows, for as long as a longer one might settle something."""
         octave, rows = self._bank.memories[level].octave, hint.end << level
@@ -147,24 +163,29 @@ class DampingWatch:
         near = [track for track in self.tracks if apart(track) < max(_NEAR, min(3 * pole.error, 2 * _NEAR))]
         return min(near, key=lambda track: (not track.active, apart(track)), default=None)
 
-    def _is_weak(self, pole: Pole) -> bool:
-        below = (self._threshold - pole.damping) / pole.error
-        return pole.strength > _STRENGTH and below > max(_TO_RAISE, _HEALTHY - self._threshold / pole.error)
+    def _is_weak(self, pole: Pole, rise: float | None = None) -> bool:
+        """Whether the damping is surely below the threshold. `rise` is the peak's power over its usual power."""
+        below, healthy, short = _TO_RAISE_AFTER_A_RISE if rise and rise > _RISE else _TO_RAISE
+        return (
+            pole.strength > _STRENGTH
+            and pole.damping + below * pole.error < self._threshold
+            and pole.damping + (healthy + short / pole.cycles) * pole.error < 2 * self._threshold
+        )
 
     def _try_to_raise(
         self, pole: Pole, former: Track | None, hint: Hint, length: int, announce: Callable[[Change], None]
     ) -> None:
         level, rows = pole.level, hint.end << pole.level
         begins = max(hint.end - length, 0) << level
-        if not self._is_weak(pole) or (former and begins < former.since):
+        if not self._is_weak(pole, math.inf) or (former and begins < former.since):
             return
-        if len(self.tracks) >= _MOST_TRACKS and not is_growing(pole):
+        screen, column = self._screens[level], self._bank.best_column(pole)
+        rise = screen.rise(hint, length, pole.local_frequency, column)
+        if not self._is_weak(pole, rise):
             return
-        column, row = self._bank.best_column(pole), self._screens[level].bin(pole.local_frequency)
-        power = float(hint.power[row, column])
-        usual = None if hint.usual is None else float(hint.usual[row, column])
+        power = float(hint.power[screen.bin(pole.local_frequency), column])
         history = self._bank.memories[level].octave.stretch(hint.end, WINDOW)
-        cause = first_cause(pole, history, column, length, None if usual is None else power / (usual + 1e-300), self.dt)
+        cause = first_cause(pole, history, column, length, rise, self.dt)
         if cause is None:
             return
         if former or len(self.tracks) >= _MOST_TRACKS:
@@ -187,6 +208,7 @@ class DampingWatch:
                 return None
             slower = [other for other in bank.distinct(others) if other.frequency < pole.frequency / 1.5]
             base = bank.fundamentals([pole, *slower], rows)[0]
+            base = base or next((other for other in slower if merging.may_be_overtone(pole, other, bank.weights)), None)
             if base and base.frequency >= self.band[0] and base.damping < self._threshold + base.error:
                 # A line that appears at a multiple of a steady cycle is news, though the cycle is not.
                 track = self._track_of(base)
@@ -212,8 +234,9 @@ class DampingWatch:
             track.pole = pole  # it has drifted out of its octave, whose periodogram has another scale
             track.power = track.typical = track.highest = self._power(track, hint)
         if pole.damping - _TO_CLEAR[length] * pole.error > self._threshold:
-            if track.cause == "steady" and (length < WINDOW or self._power(track, hint) > track.power / 10):
-                return length < WINDOW  # a cycle that varies for a while is still the same cycle
+            faded = self._power(track, hint) < track.power / 10 and not follows_the_calendar(track.pole, self.dt)
+            if track.cause == "steady" and length < WINDOW and not faded:
+                return True  # a cycle that varies for a while is still the same cycle
             self._clear(track, pole, rows, begins, "damped", announce)
             return False
         if pole.damping < self._threshold:
@@ -224,8 +247,11 @@ class DampingWatch:
             if cause and track.cause is None:
                 cause, track.power = self._own_cause(pole, cause, rows), self._power(track, hint)
             if cause:
-                track.cause, track.since = cause, begins
-                announce(Change(rows, track, pole, cause))
+                # An event keeps its one alarm as it develops. Only a steady cycle that grows is a new event.
+                if track.cause in (None, "steady"):
+                    track.since = begins
+                    announce(Change(rows, track, pole, cause))
+                track.cause = cause
         return track.cause not in (None, "steady") and pole.damping > self._threshold
 
     def _miss(self, track: Track, hint: Hint, length: int, announce: Callable[[Change], None]) -> bool:
@@ -235,7 +261,9 @@ class DampingWatch:
         unseen = (rows - track.seen) >> level
         faded = power < max(track.power, track.typical) / (30 if track.cause == "steady" else 10)
         vanished = power < track.typical / 300
-        if (faded and length >= (256 if vanished else 512) and unseen >= 64) or (length == WINDOW and unseen > 3 * WINDOW):
+        if (faded and length >= (256 if vanished else 512) and unseen >= 64) or (
+            length == WINDOW and unseen > 3 * WINDOW
+        ):
             self._clear(track, track.pole, rows, rows, "gone", announce)
             return False
         return faded or unseen > WINDOW

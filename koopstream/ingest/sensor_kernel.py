@@ -8,7 +8,9 @@ import numpy as np
 from koopstream.learning.arrays import Array
 from koopstream.learning.compiling import compiled, inlined
 
-CONDITION, _MAY_REST, _LAST, _LAST_STEP, _CHANGES, _NEGATIVE, _MISSING, _USUAL_GAP, _REPEATS, _USUAL_REST = range(10)
+# The table's columns. Gaps and rests are counted in rows, and the largest step is of those before the last.
+CONDITION, _MAY_REST, _LAST, _LAST_STEP, _LARGEST_STEP, _CHANGES, _NEGATIVE = range(7)
+_MISSING, _USUAL_GAP, _REPEATS, _USUAL_REST, _COLUMNS = range(7, 12)
 _WORKING, _LATE, _DEAD, _STUCK = range(4)
 
 _PATIENCE = 100  # rows without a reading, or without a change, that are never a fault
@@ -18,7 +20,7 @@ _LIVELY = 30  # changes that a channel must have made before it can stick
 
 
 def new_table(channels: int, inputs: Sequence[int]) -> Array:
-    table = np.zeros((channels, 10))
+    table = np.zeros((channels, _COLUMNS))
     table[:, _LAST] = np.nan
     table[list(inputs), _MAY_REST] = 1
     return table
@@ -68,6 +70,7 @@ def _read(table: Array, at: int, value: float) -> None:
     table[at, CONDITION], table[at, _REPEATS], table[at, _LAST] = _WORKING, 0, value
     table[at, _NEGATIVE] = max(table[at, _NEGATIVE], -value)
     if not math.isnan(last):
+        table[at, _LARGEST_STEP] = max(table[at, _LARGEST_STEP], table[at, _LAST_STEP])
         table[at, _LAST_STEP] = abs(value - last)
         table[at, _CHANGES] += 1
 
@@ -81,5 +84,6 @@ def _rests(table: Array, at: int) -> bool:
 
 @inlined
 def _rests_at_zero(table: Array, at: int) -> bool:
-    """Zero is the floor of a quantity that is never negative, such as solar power at night."""
-    return bool(table[at, _LAST] == 0 and not table[at, _NEGATIVE])
+    """Zero is the floor of a quantity that is never negative, such as solar power, unless it fell there as never before."""
+    fell = table[at, _LAST_STEP] > 3 * table[at, _LARGEST_STEP]
+    return bool(table[at, _LAST] == 0 and not table[at, _NEGATIVE] and not fell)

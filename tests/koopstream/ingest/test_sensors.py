@@ -22,6 +22,11 @@ def test_late_dead_and_stuck_sensors_are_named_however_the_rows_are_cut():
         assert watch.conditions() == {1: "dead"}
 
 
+def test_a_sensor_that_falls_to_zero_and_stays_there_is_stuck():
+    values = (50 + np.random.default_rng(0).standard_normal(3000)) * (INDEX < 1000)
+    assert SensorWatch(1).update(Block.of(values[:, None])) == [(1100, 0, "stuck")]
+
+
 def test_channels_that_rest_by_nature_are_not_stuck():
     random = np.random.default_rng(0)
     night = np.maximum(0, np.sin(INDEX / 200))

@@ -144,10 +144,10 @@ def forecast(state: StreamState) -> str:
     return f"{verdict} {'as' if verdict == 'as good' else 'than'} persistence"
 
 
-def weights(state: StreamState) -> str:
-    """The two members that carry most of the forecast, such as "K 75% + persistence 25%"."""
+def weights(state: StreamState) -> list[str]:
+    """The one or two members that carry most of the forecast, each like "K 75%"."""
     heaviest = [each for each in (state.report.weights if state.report else ())[:2] if each.weight >= 0.05]
-    return " + ".join(f"{each.member} {percent(each.weight)}" for each in heaviest) or UNKNOWN
+    return [f"{each.member} {percent(each.weight)}" for each in heaviest]
 
 
 def alarm(event: StreamAlarm) -> str:

@@ -14,7 +14,7 @@ STYLES = {
     **{"live": "green", "warming up": "cyan", "ended": "dim", "stale": "bold yellow", "absent": "dim"},
     **{"info": "cyan", "warning": "bold yellow", "critical": "bold red"},
 }
-_LONGEST_CHANNEL, _LONGEST_WEIGHTS = 20, 44
+_LONGEST_TEXT = 20  # characters of a cell that quotes a name
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,14 @@ OSCILLATIONS = (
     Column("strongest in", 2, words=True),
 )
 FORECASTS = (
-    Column("against persistence", words=True),
+    Column("vs persistence", words=True),
     Column("mse"),
-    Column("persist", 4),
+    Column("persist", 5),
     Column("K's mse", 1),
-    Column("K's trend", 5, words=True),
-    Column("cover", 3),
-    Column("weights", 8, words=True),
+    Column("K's trend", 4, words=True),
+    Column("cover", 5),
+    Column("most weight", 3, words=True),
+    Column("next", 8, words=True),
 )
 MACHINERY = (
     Column("pairs"),
@@ -72,7 +73,7 @@ def forecast_row(state: StreamState, now: float, trend: str) -> list[Text]:
         *(wording.figure(error) for error in (scores.mse, scores.persistence_mse, k_mse)),
         trend,
         wording.percent(scores.coverage),
-        shortened(wording.weights(state), _LONGEST_WEIGHTS),
+        *(shortened(weight, _LONGEST_TEXT) for weight in [*wording.weights(state), "", ""][:2]),
     )
     return _findings(state, now, cells)
 
@@ -105,8 +106,8 @@ def _oscillation(state: StreamState, found: ReportedOscillation) -> tuple[str, .
     return (
         wording.cycle(found.frequency_hz, wording.is_timed(state)),
         wording.damping(found) if found.harmonic_of is None else "a harmonic",
-        shortened(wording.amplitude(state, found), _LONGEST_CHANNEL),
-        shortened(found.channel, _LONGEST_CHANNEL),
+        shortened(wording.amplitude(state, found), _LONGEST_TEXT),
+        shortened(found.channel, _LONGEST_TEXT),
     )
 
 

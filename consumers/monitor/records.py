@@ -106,7 +106,7 @@ def text_writer(file: TextIO) -> Writer:
 
     def write(state: StreamState, fields: Record, news: Sequence[StreamAlarm]) -> None:
         notes = logs[state.name].new(state.notes, state.report.channels if state.report else (), fields["time"])
-        lines = [f"{alarm.stream or wording.PIPELINE}: {wording.alarm(alarm)}" for alarm in news]
+        lines = [f"{alarm.stream or wording.PIPELINE}: {wording.alarm(alarm)} [{alarm.id}]" for alarm in news]
         lines.append(f"{state.name}: {'; '.join([*_findings(state, fields), _machinery(state, fields)])}")
         lines += [f"{state.name}: note: {note}" for note in notes]
         for line in lines:
@@ -127,7 +127,8 @@ def _findings(state: StreamState, fields: Record) -> list[str]:
         parts.append(f"oscillations: {' | '.join([*shown, f'{others} more'] if others else shown) or 'none'}")
     if fields["mse"] is not None:
         errors = f"persistence {wording.figure(fields['persistence_mse'])}, K alone {wording.figure(fields['k_mse'])}"
-        figures = {"coverage": wording.percent(fields["coverage"]), "weights": wording.weights(state)}
+        weights = " + ".join(wording.weights(state)) or wording.UNKNOWN
+        figures = {"coverage": wording.percent(fields["coverage"]), "weights": weights}
         verdict = f"forecast: {wording.forecast(state)}, mse {wording.figure(fields['mse'])} ({errors})"
         parts.append(", ".join([verdict, *_known(figures)]))
     return parts

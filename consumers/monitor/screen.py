@@ -112,14 +112,13 @@ class Screen:
         ], len(shown)
 
     def _table(self, title: str, layout: Sequence[Column], rows: Rows) -> Table:
-        """Figures are never cut short. Spare columns are left out until they fit, and the names get the rest."""
-        widths = {
-            index: _GAP + max(len(column.heading), *(cells[index].cell_len for _, cells in rows))
-            for index, column in enumerate(layout)
-        }
-        for index in sorted(widths, key=lambda index: -layout[index].spare):
-            if layout[index].spare and sum(widths.values()) + _SHORTEST_NAME > self._console.width:
-                del widths[index]
+        """Figures are never cut short. A spare column that does not fit is left out, and the names get the rest."""
+        widths: dict[int, int] = {}
+        for index, column in sorted(enumerate(layout), key=lambda item: item[1].spare):
+            width = _GAP + max(len(column.heading), *(cells[index].cell_len for _, cells in rows))
+            if not column.spare or _SHORTEST_NAME + sum(widths.values()) + width <= self._console.width:
+                widths[index] = width
+        widths = dict(sorted(widths.items()))
         table = Table(box=None, padding=(0, _GAP, 0, 0), pad_edge=False, header_style="dim")
         name_room = max(_SHORTEST_NAME, self._console.width - sum(widths.values()))
         table.add_column(
@@ -153,9 +152,8 @@ def _alarm_sentence(alarm: StreamAlarm) -> Text:
     if not alarm.active:
         return Text(f"{name}: {printable(alarm.cleared_message or alarm.message)}")
     since = "" if (time := wording.sample_time(alarm.time)) == wording.UNKNOWN else f" (since {time})"
-    return Text.assemble(
-        (alarm.severity.upper(), STYLES[alarm.severity]), f" {name}: {printable(alarm.message)}{since}"
-    )
+    severity, id = (alarm.severity.upper(), STYLES[alarm.severity]), (f" [{printable(alarm.id)}]", "dim")
+    return Text.assemble(severity, f" {name}: {printable(alarm.message)}{since}", id)
 
 
 def _notes(streams: list[StreamState]) -> Iterator[Text]:

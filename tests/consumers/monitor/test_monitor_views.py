@@ -102,6 +102,12 @@ def test_every_view_gives_alarms_then_oscillations_then_the_forecast_then_the_ma
     assert [name for name in append_csv(tmp_path / "log.csv", *batch)[0] if name in wanted] == wanted
 
 
+def test_an_alarm_is_shown_with_its_severity_its_own_time_and_its_id_and_a_forecast_with_its_weights():
+    batch = status(), report(), alarm(id="swing-7", severity="critical", time=1_485_363_600.0)
+    for shown in (screen(store_of(*batch)), written(text_writer, batch)):
+        assert all(part in shown.lower() for part in ("critical", "2017-01-25 17:00:00", "swing-7", "k 75%"))
+
+
 def test_a_slow_cycle_is_a_period_and_no_oscillation_is_none():
     assert all("period 24.0 h" in shown for shown in both_views(report(oscillations=(oscillation(1 / 86_400),))))
     table, lines = both_views(status(), report(oscillations=()))

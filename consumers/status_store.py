@@ -117,9 +117,6 @@ class StreamState:
         behind = self._unreported_since is not None and now - self._unreported_since > patience
         return "stale" if behind else "live"
 
-    def fresh_alarm(self, now: float) -> StreamAlarm | None:
-        return self.worst_alarm
-
     def trouble(self, now: float) -> tuple[float, ...]:
         """A sort key that is larger for a worse stream. An alarm that only informs does not move a stream up."""
         health, status, report = self.health(now), self.status, self.report

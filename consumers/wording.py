@@ -9,14 +9,14 @@ from consumers.alarm_log import StreamAlarm
 from consumers.report import SHRUNK as SHRUNK
 from consumers.report import Latency, ReportedOscillation
 from consumers.status_store import StreamState
-from koopstream.text import date_text, frequency_text, is_date, is_period
+from koopstream.text import date_text, duration_text, frequency_text, is_date, is_period
 
 UNKNOWN = "-"
 PIPELINE = "pipeline"  # stands for the stream's name in an alarm that is about no one stream
 
 
 def figure(value: float | None) -> str:
-    """Three significant digits."""
+    """A number to three significant digits."""
     if value is None or math.isnan(value):
         return UNKNOWN
     if 999.5 <= abs(value) < 99_999.5:
@@ -25,7 +25,7 @@ def figure(value: float | None) -> str:
 
 
 def count(value: float) -> str:
-    """Exact below ten million."""
+    """A count, in full below ten million."""
     if value < 1e7:
         return f"{value:,.0f}"
     return f"{value / 1e6:,.1f}M" if value < 1e10 else f"{value:.2e}"
@@ -70,7 +70,7 @@ def modes(state: StreamState) -> list[str]:
 
 
 def losses(state: StreamState) -> list[str]:
-    """What has gone wrong, as counts that are not zero."""
+    """The counts of what was refused, lost or set aside, leaving out those that are zero."""
     status = state.status
     counts = {"refused": status.refused, "dropped": status.dropped, "lost": status.lost} if status else {}
     counts["readings set aside"] = status.outliers if status else 0
@@ -79,12 +79,14 @@ def losses(state: StreamState) -> list[str]:
 
 
 def sample_time(time: float | None) -> str:
-    """A sample's own time: a date in UTC, or seconds from the start of its record."""
+    """A sample's own time: a date in UTC, or the time from the start of its record."""
     if time is None or not math.isfinite(time):
         return UNKNOWN
-    return (
-        f"{date_text(round(time))} UTC" if is_date(time) else f"{time:,.1f} s" if abs(time) >= 10 else f"{time:.3g} s"
-    )
+    if is_date(time):
+        return f"{date_text(round(time))} UTC"
+    if 4 * 3600 <= abs(time) < 1e11:
+        return duration_text(time)
+    return f"{time:,.1f} s" if 10 <= abs(time) < 1e11 else f"{time:.3g} s"
 
 
 def is_timed(state: StreamState) -> bool:

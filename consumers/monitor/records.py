@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from datetime import datetime
 from typing import Any, TextIO
+from weakref import WeakKeyDictionary
 
 from consumers import wording
 from consumers.alarm_log import StreamAlarm, most_severe_first
@@ -102,10 +103,11 @@ def json_writer(file: TextIO) -> Writer:
 
 def text_writer(file: TextIO) -> Writer:
     """A line for each raising and clearing, then a line of figures, then a line for each note that is new."""
-    logs: dict[str, NoteLog] = defaultdict(NoteLog)
+    logs: WeakKeyDictionary[StreamState, NoteLog] = WeakKeyDictionary()  # a deleted stream takes its log with it
 
     def write(state: StreamState, fields: Record, news: Sequence[StreamAlarm]) -> None:
-        notes = logs[state.name].new(state.notes, state.report.channels if state.report else (), fields["time"])
+        channels = state.report.channels if state.report else ()
+        notes = logs.setdefault(state, NoteLog()).new(state.notes, channels, fields["time"])
         lines = [f"{alarm.stream or wording.PIPELINE}: {wording.alarm(alarm)} [{alarm.id}]" for alarm in news]
         lines.append(f"{state.name}: {'; '.join([*_findings(state, fields), _machinery(state, fields)])}")
         lines += [f"{state.name}: note: {note}" for note in notes]

@@ -30,7 +30,7 @@ class Backlog:
 
     def __init__(self) -> None:
         self.bytes = 0  # of the waiting samples
-        self.dropped = 0  # rows, by `drop_oldest`
+        self.dropped = 0  # rows, by `drop_oldest` or on the way here
         self._samples: deque[tuple[float, Samples]] = deque()  # each with its time of arrival
         self._models: deque[tuple[int, Model]] = deque()  # each with the number of rows that came before it
         self._begin = self._end = 0  # the rows that have left, and the rows that have come
@@ -63,6 +63,8 @@ class Backlog:
         followed = self._producers.producer
         if not self._producers.accepts(samples.producer, now):
             return
+        if samples.starts[0] and self._producers.is_alone:
+            self.dropped += self._repeats.missed(samples)
         fresh, follows = self._repeats.fresh(samples)
         self._broken |= not follows or samples.producer != followed
         if fresh is not None:
@@ -121,6 +123,12 @@ class _RepeatFilter:
         self._newest: tuple[int, int, float | None] | None = None  # the epoch, pairs and due of the newest fresh rows
         self._level = False  # the last repeated message ended exactly where the fresh rows had ended
 
+    def missed(self, samples: Samples) -> int:
+        """At least so many rows have made pairs since the newest that came, as when the learner's queue overflowed."""
+        if self._newest is None or samples.epoch != self._newest[0]:
+            return 0
+        return max(0, samples.pairs - self._newest[1] - len(samples.values))
+
     def fresh(self, samples: Samples) -> tuple[Samples | None, bool]:
         """The rows that are new, if any, and whether their own marks of starts can be believed."""
         follows = True
@@ -151,6 +159,11 @@ class _ProducerChoice:
         self._heard = 0.0
         self._known: dict[str, None] = {}
         self._unanswered: dict[str, int] = {}
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether no other producer has ever been heard, so that all the stream's pairs are this one's."""
+        return len(self._known) == 1
 
     def accepts(self, producer: str, now: float) -> bool:
         if producer != self.producer and producer in self._known:

@@ -18,7 +18,8 @@ from koopstream.wire.events import AlarmState, Samples, Status
 
 log = logging.getLogger(__name__)
 
-_TURN_VALUES = 16_384  # numbers analysed in one turn, so that the other streams and the socket never wait long
+# The most that one turn analyses, so that the other streams and the socket never wait long.
+_TURN_ROWS, _TURN_VALUES = 2048, 16_384
 _LEAST_EFFORT = 0.05
 _SHRUNK_FOR = 10.0  # seconds for which a shrunk turn is reported, so that the note does not flicker
 
@@ -82,7 +83,8 @@ class Lane:
         if waited > patience:
             tracker.analysis.effort = max(_LEAST_EFFORT, (patience / waited) ** 4)  # the least at twice the patience
             self._shrunk_until = now + _SHRUNK_FOR
-        if tracker.step(self.backlog.take(_TURN_VALUES, tracker.analysis.effort)):
+        most_values = min(_TURN_VALUES, _TURN_ROWS * len(self._description.channels))
+        if tracker.step(self.backlog.take(most_values, tracker.analysis.effort)):
             self.review(now, urgent=True)  # an alarm is shown together with the estimates behind it
         else:
             tracker.post_report(self._notes(now))

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _TOPICS = ("model", "samples", "status", "alarm_state")
 _SLICE = 0.02  # seconds of work between two polls, at least
 _LONGEST_POLL = 0.1  # seconds
+_LONGEST_READING = 0.25  # seconds without work under a flood, after which the work gets as long
 _MODEL_INTERVAL_STEP = 0.25  # seconds; streams that get their turns more often than this get every model
 _LISTING_PATIENCE = 5.0  # seconds for which a fleet that lacks a shard holds up the analysis at the start
 _CONFIRMING = 2.0  # seconds for which a predictor that is stopping waits until its alarms are on the learner's disk
@@ -62,10 +63,10 @@ def serve(
 
 def _run(feed: Feed, predictor: Predictor, stop: threading.Event, warming_up: Future[None]) -> None:
     # Nothing is analysed before the learner has listed its active alarms, or they would be raised a second time.
-    working, first_heard, interval, polled = False, None, 0.0, time.thread_time()
+    working, first_heard, interval, worked = False, None, 0.0, time.monotonic()
 
     def timeout() -> float:
-        return min(predictor.pause(), _LONGEST_POLL) if working else _SLICE
+        return min(predictor.pause(), _LONGEST_POLL) if working and not feed.behind else _SLICE
 
     for batch in batches(feed, stop, timeout, lambda: working):
         predictor.take(batch)
@@ -74,10 +75,10 @@ def _run(feed: Feed, predictor: Predictor, stop: threading.Event, warming_up: Fu
             listed = feed.alarms_listed or bool(first_heard and time.monotonic() > first_heard + _LISTING_PATIENCE)
             if working := listed and warming_up.done():
                 warming_up.result()
-        if working:
-            # Under a flood, reading gets at most half of the time.
-            predictor.work(max(_SLICE, time.thread_time() - polled))
-        polled = time.thread_time()
+        # The learner drops the samples that are not read, so while it holds more, reading goes first.
+        if working and not (feed.behind and time.monotonic() < worked + _LONGEST_READING):
+            predictor.work(max(_SLICE, time.monotonic() - worked if feed.behind else 0.0))
+            worked = time.monotonic()
         if (wanted := predictor.spacing // _MODEL_INTERVAL_STEP * _MODEL_INTERVAL_STEP) != interval:
             feed.set_interval(interval := wanted)
         if interval and not feed.behind:

@@ -1,4 +1,4 @@
-"""A Dask client: for the user's scheduler, or for a cluster on this machine that ends with it."""
+"""A Dask client, either of the user's scheduler or of a cluster on this machine that ends when the client does."""
 
 import logging
 import tempfile
@@ -30,9 +30,9 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_SETTINGS))
         # The client logs a traceback when it loses its scheduler. The caller gets an error, and says so in one line.
-        chatter = logging.getLogger("distributed.client")
-        stack.callback(chatter.setLevel, chatter.level)
-        chatter.setLevel(logging.CRITICAL)
+        client_log = logging.getLogger("distributed.client")
+        stack.callback(client_log.setLevel, client_log.level)
+        client_log.setLevel(logging.CRITICAL)
         target = scheduler
         if scheduler is None:
             with stop_signals_blocked():

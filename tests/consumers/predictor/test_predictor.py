@@ -146,6 +146,13 @@ def test_a_flood_beyond_the_memory_costs_only_its_own_oldest_samples_and_says_so
     assert any(f"skip {30_000 - report.samples:,} samples" in note for note in report.advice)
 
 
+def test_samples_that_were_lost_on_the_way_are_counted_and_leave_a_break():
+    later = samples(300, 350)
+    later.starts[0] = True
+    report = Rig().play(model(0), samples(1, 100), later)
+    assert report.breaks == (99,) and any("skip 200 samples" in note for note in report.advice)
+
+
 def test_after_a_stall_it_catches_up_in_one_turn_and_scores_a_recent_model():
     rig, young, mature = Rig(), model(0, turn=0.2), model(0)
     for start in range(1, 2001, 20):

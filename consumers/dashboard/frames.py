@@ -32,7 +32,8 @@ class FrameBuilder:
         self._picks, self._input_picks = _counts(query, "picks"), _counts(query, "inputs")
         self._scaled = {"true": True, "false": False}.get(query.get("scaled", ""))
         self._frequency, self._span, self._trend_span = (_size(query, key) for key in ("frequency", "span", "trend"))
-        self._lead: str | None = None
+        self._lead: str | None = None  # the channel that is drawn first
+        self._shown: float | None = None  # the frequency of the oscillation that was last shown
         self._sources: dict[str, Any] = {}
         self._read_at = 0.0
 
@@ -99,7 +100,9 @@ class FrameBuilder:
 
     def _analysis(self, state: StreamState) -> dict[str, Any]:
         report, past, found = state.report, self._backend.pasts.of(state.name), oscillations.tracked(state)
-        chosen = oscillations.focus(state, found, self._frequency)
+        chosen = oscillations.nearest(found, self._frequency) or oscillations.weakest(state, found, self._shown)
+        if chosen:
+            self._shown = chosen.overall.frequency_hz
         return {
             "spectrum": report and pictures.spectrum(report),
             "horizon": report and pictures.horizon(report),
@@ -123,7 +126,7 @@ class FrameBuilder:
         if (reference := self._backend.references.get(stream)) and len(rows):
             times = np.linspace(rows[0, 0], rows[-1, 0], 400)
             frequency, damping = reference.at(times)
-            if oscillations.focus(self._backend.store.streams[stream], found, frequency[-1]) is chosen:
+            if oscillations.nearest(found, frequency[-1]) is chosen:
                 trend["reference"] = {"time": times, "frequency": frequency, "damping": damping}
         return trend
 

@@ -40,22 +40,37 @@ def tracked(state: StreamState) -> list[Tracked]:
     matches: dict[ReportedOscillation, ReportedOscillation] = {}
     appeared = []
     for recent in report.recent_oscillations:
-        nearest = min(overall, key=lambda each: abs(each.frequency_hz - recent.frequency_hz), default=None)
-        if nearest and _is_near(recent.frequency_hz, nearest.frequency_hz):
-            matches.setdefault(nearest, recent)
+        match = min(overall, key=lambda each: abs(each.frequency_hz - recent.frequency_hz), default=None)
+        if match and _is_near(recent.frequency_hz, match.frequency_hz):
+            matches.setdefault(match, recent)
         elif recent.damping_interval[1] < threshold:
             appeared.append(Tracked(recent, recent))
     return [*(Tracked(each, matches.get(each)) for each in overall), *appeared]
 
 
-def focus(state: StreamState, found: list[Tracked], frequency: float | None = None) -> Tracked | None:
-    """The oscillation at `frequency`, or else the one under alarm, or else the one whose damping is most surely low."""
-    for wanted in (frequency, *(alarm.frequency_hz for alarm in state.active_alarms if alarm.rank)):
-        if wanted and (near := [each for each in found if _is_near(wanted, each.overall.frequency_hz)]):
-            return min(near, key=lambda each: abs(each.overall.frequency_hz - wanted))
-    return min(
-        found, key=lambda each: (each.overall.harmonic_of is not None, each.current.damping_interval[1]), default=None
-    )
+def nearest(found: list[Tracked], frequency: float | None) -> Tracked | None:
+    """The oscillation at about this frequency, if there is one."""
+    if not frequency:
+        return None
+    near = [each for each in found if _is_near(frequency, each.overall.frequency_hz)]
+    return min(near, key=lambda each: abs(each.overall.frequency_hz - frequency), default=None)
+
+
+def weakest(state: StreamState, found: list[Tracked], before: float | None = None) -> Tracked | None:
+    """The oscillation under alarm, or else the least damped one.
+
+    Recent estimates scatter, and the choice must not flicker with them. So the one at the frequency `before`, or else
+    the least damped in the long run, gives way only to one whose whole interval lies below its own.
+    """
+    for alarm in state.active_alarms:
+        if alarm.rank and (alarmed := nearest(found, alarm.frequency_hz)):
+            return alarmed
+    candidates = [each for each in found if each.overall.harmonic_of is None] or found
+    if not candidates:
+        return None
+    held = nearest(candidates, before) or min(candidates, key=lambda each: each.overall.damping_ratio)
+    rival = min(candidates, key=lambda each: each.current.damping_interval[1])
+    return rival if rival.current.damping_interval[1] < held.current.damping_interval[0] else held
 
 
 def course(past: StreamPast, chosen: Tracked, found: list[Tracked], span: float | None = None) -> Array:
@@ -83,20 +98,22 @@ def trend(rows: Array) -> dict[str, Any]:
 
 
 def described(state: StreamState, found: Tracked) -> dict[str, Any]:
-    """The figures of one oscillation, as they are now."""
-    current, harmonic_of, timed = found.current, found.overall.harmonic_of, wording.is_timed(state)
+    """One oscillation's figures. Its frequency, which names it, is the long-run one. The rest are as they are now."""
+    overall, current, timed = found.overall, found.current, wording.is_timed(state)
+    alarms = [alarm for alarm in state.active_alarms if alarm.rank]
+    severities = [alarm.severity for alarm in alarms if nearest([found], alarm.frequency_hz)]
     return {
-        "key": found.overall.frequency_hz,  # what the page sends back to choose it
-        "cycle": wording.cycle(current.frequency_hz, timed),
-        "frequency": current.frequency_hz,
-        "frequency_interval": current.frequency_interval_hz,
+        "cycle": wording.cycle(overall.frequency_hz, timed),
+        "frequency": overall.frequency_hz,
+        "frequency_interval": overall.frequency_interval_hz,
         "damping": current.damping_ratio,
         "damping_interval": current.damping_interval,
+        "severity": next(iter(severities), None),  # of the worst alarm on it, unless that only informs
         "is_recent": found.recent is not None,
         "amplitude": current.amplitude,
         "channel": printable(current.channel),
         "unit": printable(wording.unit_of(state, current.channel)),
-        "harmonic_of": None if harmonic_of is None else wording.cycle(harmonic_of, timed),
+        "harmonic_of": overall.harmonic_of and wording.cycle(overall.harmonic_of, timed),
     }
 
 
@@ -106,8 +123,6 @@ def panel(state: StreamState, found: list[Tracked], chosen: Tracked | None) -> d
     report = state.report
     if report is None or report.oscillations is None:
         return None
-    shapes = (chosen.overall.shape, chosen.current.shape) if chosen else ()
-    shape = next((each for each in shapes if each is not None), None)
     return {
         "timed": wording.is_timed(state),
         "threshold": report.damping_threshold,
@@ -118,8 +133,17 @@ def panel(state: StreamState, found: list[Tracked], chosen: Tracked | None) -> d
             for each in found
         ],
         "density": report.spectrum and {"frequency": report.spectrum.frequencies_hz, "power": report.spectrum.density},
-        "shape": None if shape is None else {"sizes": packed(np.abs(shape)), "phases": packed(np.angle(shape, True))},
+        "shape": chosen and _shape(chosen),
     }
+
+
+def _shape(found: Tracked) -> dict[str, Any] | None:
+    """The long-run shape, at the present amplitude. Phases run from -90° to 270°, so that 0° and 180° hold still."""
+    overall = found.overall
+    if overall.shape is None:
+        return None
+    sizes = np.abs(overall.shape) * np.divide(found.current.amplitude, overall.amplitude)
+    return {"sizes": packed(sizes), "phases": packed((np.angle(overall.shape, deg=True) + 90) % 360 - 90)}
 
 
 def _is_near(frequency: float, other: float) -> bool:

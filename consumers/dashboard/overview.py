@@ -35,7 +35,7 @@ class _Row:
 
     @cached_property
     def weakest(self) -> oscillations.Tracked | None:
-        return oscillations.focus(self.state, self.found)
+        return oscillations.weakest(self.state, self.found)
 
     @cached_property
     def trend(self) -> dict[str, Any] | None:
@@ -63,7 +63,7 @@ class _Row:
 
 
 _SORT_KEYS: dict[str, Callable[[_Row], float | None]] = {
-    "frequency": lambda row: row.weakest and row.weakest.current.frequency_hz,
+    "frequency": lambda row: row.weakest and row.weakest.overall.frequency_hz,
     "damping": lambda row: row.weakest and row.weakest.current.damping_ratio,
     "trend": lambda row: row.trend["change"] if row.trend else None,
     "forecast": lambda row: row.state.scores.relative_error,

@@ -79,9 +79,9 @@ COMMANDS: list[click.Command] = [
     ),
     _command(
         "grid",
-        "Four machines of a power grid, with noisy sensors.\n\nThe damping of their slowest mode falls and recovers.",
+        "Four machines of a power grid, whose damping falls and recovers.\n\nIt brings the model setting --delays 2.",
         dt=0.1,
-        damping=_parameter("--damping", 0.08, "RATIO", "The usual damping ratio of that mode."),
+        damping=_parameter("--damping", 0.08, "RATIO", "The usual damping ratio of the slowest mode."),
         weakest=_parameter("--weakest", 0.01, "RATIO", "The ratio to which it falls."),
         period=_parameter("--period", 2000.0, "SECONDS", "Simulated time from one fall to the next."),
         noise=_parameter("--noise", 1.0, "MW", "Standard deviation of the sensors' noise."),

@@ -62,7 +62,7 @@ class Grid(System):
         return ("MW",) * len(_MACHINES)
 
     def settings(self) -> dict[str, Any]:
-        return {}
+        return {"delays": 2}  # the powers show the machines' angles, but not their speeds
 
     @property
     def turning_times(self) -> Array:

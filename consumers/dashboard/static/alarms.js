@@ -35,7 +35,7 @@ export function showAlarms(list, alarms, now, { named = false, current } = {}) {
       write(text.lastChild, alarm.message);
       const start = alarm.time === null ? localTime(alarm.at).slice(0, 19) : sampleTime(alarm.time, alarm.timed);
       const spell = alarm.active ? `since ${start}` : `${start}, for ${lasted(alarm)}`;
-      write(when, `${spell} · ${ago(now - alarm.at)}`);
+      write(when, `${spell} · raised ${ago(now - alarm.at)}`);
     },
   );
 }

@@ -58,7 +58,7 @@ export function decades(title, values, most = Infinity) {
   const high = Math.max(Math.ceil(greatest), low + 1);
   const stride = Math.ceil((high - low) / 4);
   const tickvals = Array.from({ length: 5 }, (_, index) => Number(`1e${high - index * stride}`));
-  const ticktext = tickvals.map((value) => number(value, 1));
+  const ticktext = tickvals.map((value) => (value >= 1e4 ? `1e${Math.round(Math.log10(value))}` : number(value, 1)));
   return axis(title, { type: "log", range: [low - 0.05, high + 0.05], tickvals, ticktext });
 }
 

@@ -98,6 +98,8 @@ export function sampleTime(time, timed) {
   if (!Number.isFinite(time)) return UNKNOWN;
   if (isDate(time)) return `${utc(Math.round(time)).slice(0, 19)} UTC`;
   if (!timed) return `sample ${count(time)}`;
+  if (Math.abs(time) >= 10 * 86400) return `${number(time / 86400, 5)} days`;
+  if (Math.abs(time) >= 4 * 3600) return `${number(time / 3600, 5)} h`;
   const digits =
     Math.abs(time) < 10 ? { maximumSignificantDigits: 3 } : { minimumFractionDigits: 1, maximumFractionDigits: 1 };
   return `${time.toLocaleString("en", digits)} s`;

@@ -2,7 +2,7 @@
 
 import { axis, colour, dots, draw, line } from "./charts.js";
 import { byId, cover, element, repeat, write } from "./dom.js";
-import { UNREPORTED, grows, number, percent } from "./format.js";
+import { UNREPORTED, cycleScale, grows, number, percent } from "./format.js";
 import { shapeFigure } from "./shape.js";
 
 const TURNS = Array.from({ length: 121 }, (_, index) => (index * Math.PI) / 60);
@@ -31,13 +31,15 @@ export function showModes(spectrum, { signals }) {
 }
 
 function showTable(modes, chosen, timed) {
-  const hertz = timed ? "Hz" : "1/sample";
-  write(byId("frequency-heading"), hertz);
-  write(byId("shape-of"), !chosen ? "" : chosen.frequency ? `at ${number(chosen.frequency, 4)} ${hertz}` : "real");
+  const cycle = (frequency) => {
+    const { unit, convert } = cycleScale(frequency, timed);
+    return `${number(convert(frequency), 4)} ${unit}`;
+  };
+  write(byId("shape-of"), !chosen ? "" : chosen.frequency ? `at ${cycle(chosen.frequency)}` : "real");
   repeat(byId("modes").querySelector("tbody"), modes, makeRow, (row, mode) => {
     const { frequency, damping, growth, amplitude, residual } = mode;
     const motion = frequency
-      ? [number(frequency, 4), percent(damping, 1)]
+      ? [cycle(frequency), percent(damping, 1)]
       : ["real", `${number(growth, 2)}/${timed ? "s" : "step"}`];
     const texts = [...motion, number(amplitude), number(residual, 2)];
     texts.forEach((text, index) => write(row.cells[index], text));

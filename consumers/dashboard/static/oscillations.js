@@ -3,7 +3,7 @@
 import { axis, colour, decades, dots, draw, line, literal } from "./charts.js";
 import { byId, cover, element, repeat, write } from "./dom.js";
 import { UNREPORTED, cycleRange, cycleScale, extent, number, percent, percentRange } from "./format.js";
-import { isWeak, makeGauge, setGauge } from "./gauge.js";
+import { makeGauge, markAlarm, setGauge } from "./gauge.js";
 import { shapeFigure } from "./shape.js";
 
 const MOST_LABELS = 5;
@@ -25,17 +25,21 @@ export function showOscillations(oscillations, { signals }, { choose }) {
     write(cycle.lastChild, each.harmonic_of ? `harmonic of ${each.harmonic_of}` : cycleRange(each, timed));
     write(damping.firstChild, percent(each.damping, 1));
     write(damping.lastChild, percentRange(each.damping_interval));
-    damping.firstChild.classList.toggle("weak", isWeak(each, threshold));
+    markAlarm(damping.firstChild, each);
     setGauge(gauge, each, threshold);
     write(where, `${amplitudeOf(each)} RMS in ${each.channel}`);
     write(overall, each.is_recent ? `long run ${percent(each.overall_damping, 1)}` : "long run only");
     overall.title = `Over the long run: ${percentRange(each.overall_interval)}`;
     row.ariaPressed = index === chosen;
-    row.onclick = () => choose({ frequency: each.key });
+    row.onclick = () => choose({ frequency: each.frequency });
   });
-  for (const label of document.querySelectorAll(".chosen")) write(label, reason ? "" : `at ${found[chosen].cycle}`);
+  for (const label of document.querySelectorAll(".chosen"))
+    write(label, reason ? "" : `at ${found[chosen].cycle.replace("period", "a period of")}`);
   draw("density", () => (density?.power.length ? spectrum(oscillations) : oscillations ? "No spectrum yet" : reason));
-  draw("shape", () => reason ?? (shape ? shapeFigure(shape, signals, byId("shape").clientWidth) : "No shape yet"));
+  draw(
+    "shape",
+    () => reason ?? (shape ? shapeFigure(shape, signals, byId("shape").clientWidth, [0, 180]) : "No shape yet"),
+  );
 }
 
 function makeRow() {
@@ -49,12 +53,18 @@ function spectrum({ density, found, chosen, timed }) {
   );
   if (!kept.length) return "No spectrum yet";
   const [frequencies, power] = [density.frequency, density.power].map((all) => kept.map((index) => all[index]));
-  const { name, unit, convert } = cycleScale(found[chosen]?.key ?? frequencies.at(-1) / 10, timed);
+  const { name, unit, convert } = cycleScale(found[chosen]?.frequency ?? frequencies.at(-1) / 10, timed);
   const x = frequencies.map(convert);
   const distance = (index, frequency) => Math.abs(frequencies[index] - frequency);
-  const heightAt = ({ key }) => power[[...x.keys()].reduce((a, b) => (distance(b, key) < distance(a, key) ? b : a))];
-  const marks = found.map((each, index) => ({ x: convert(each.key), y: heightAt(each), index, text: each.cycle }));
-  const yaxis = decades("power density", [...power, 3 * extent(power)[1]], 8);
+  const heightAt = ({ frequency }) =>
+    power[[...x.keys()].reduce((a, b) => (distance(b, frequency) < distance(a, frequency) ? b : a))];
+  const marks = found.map((each, index) => ({
+    x: convert(each.frequency),
+    y: heightAt(each),
+    index,
+    text: each.cycle,
+  }));
+  const yaxis = decades(`power density (per ${timed ? "Hz" : "cycle a sample"})`, [...power, 3 * extent(power)[1]], 8);
   const [low, high] = extent(x).map(Math.log10);
   const tones = marks.map(({ index }) => colour(index === chosen ? "first" : "panel"));
   const marker = { size: 9, color: tones, line: { color: colour("first"), width: 2 } };

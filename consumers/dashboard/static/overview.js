@@ -3,7 +3,7 @@
 import { showAlarms } from "./alarms.js";
 import { badge, byId, element, isHeld, linkTo, repeat, sentence, write } from "./dom.js";
 import { UNKNOWN, count, extent, percent, percentRange, plural } from "./format.js";
-import { isWeak, makeGauge, setGauge } from "./gauge.js";
+import { makeGauge, markAlarm, setGauge } from "./gauge.js";
 import { amplitudeOf } from "./oscillations.js";
 import { stateOf } from "./status.js";
 
@@ -108,7 +108,7 @@ function fillRow(row, stream) {
   write(cycle.firstChild, found ? found.cycle : stream.analysed ? "none" : UNKNOWN);
   write(cycle.lastChild, found ? `${amplitudeOf(found)} in ${found.channel}` : "");
   write(damping.firstChild, found ? percent(found.damping, 1) : UNKNOWN);
-  damping.firstChild.classList.toggle("weak", Boolean(found) && isWeak(found, stream.threshold));
+  markAlarm(damping.firstChild, found);
   damping.title = found ? `90% interval: ${percentRange(found.damping_interval)}` : "";
   damping.lastChild.hidden = !found;
   if (found) setGauge(damping.lastChild, found, stream.threshold);

@@ -1,12 +1,11 @@
 // All channels in one picture: a phase portrait of two, or a heat map of many.
 
-import { axis, colour, dots, draw, line, literal, upright } from "./charts.js";
+import { colour, dots, draw, line, literal, upright } from "./charts.js";
 import { byId, write } from "./dom.js";
-import { shortened, timeScale, withUnit } from "./format.js";
+import { shortened, withUnit } from "./format.js";
 import { categories, channelAxis, longest } from "./shape.js";
 import { broken, labelWidth, range, valueAxis } from "./strips.js";
-
-const TYPICAL_ROWS = 300; // the time unit must not change while the window fills
+import { timeAxis } from "./timeaxis.js";
 
 export function showPicture(signals, reason) {
   const field = signals?.field;
@@ -55,7 +54,10 @@ function heatMap(signals) {
     unit: title,
     range: [zmin, zmax],
   } = signals.field;
-  const { unit, step } = timeScale(signals.dt, TYPICAL_ROWS);
+  const [now, step] = [signals.times.at(-1), signals.dt ?? 1];
+  const at = (column) => now + step * (first + stride * column);
+  const columns = Number(cells.shape.split(",")[1]);
+  const time = timeAxis(signals.clock, at(-0.5), at(columns - 0.5), byId("picture").clientWidth - 100);
   const ramp = colour("ramp").split(/\s+/);
   const tones = zmin >= 0 ? ramp.slice(2) : zmax <= 0 ? ramp.slice(0, 3) : ramp; // the neutral tone stays nearest zero
   const letters = longest(signals, 12);
@@ -63,8 +65,7 @@ function heatMap(signals) {
     type: "heatmap",
     z: { ...cells }, // plotly keeps its decoding on the object
     y: categories(signals),
-    x0: first * step,
-    dx: stride * step,
+    x: Array.from({ length: columns }, (_, column) => time.place(at(column))),
     zmin,
     zmax,
     zsmooth: signals.names.length > 60 ? "fast" : false,
@@ -73,15 +74,15 @@ function heatMap(signals) {
       title: { text: literal(shortened(title, 8)), font: { size: 11 } },
       ...{ thickness: 8, outlinewidth: 0, xpad: 2, ypad: 0, nticks: 5, exponentformat: "e" },
     },
-    hovertemplate: `%{y}: %{z:.4g} at %{x:.4g} ${unit}<extra></extra>`,
+    hovertemplate: `%{y}: %{z:.4g} at ${time.hover}<extra></extra>`,
   };
   return {
     data: [map],
     layout: {
       margin: { l: 34 + 6 * letters, r: 58, t: 8, b: 42 },
-      xaxis: axis(`time from the newest sample (${unit})`, { showgrid: false }),
+      xaxis: { ...time.xaxis, showgrid: false },
       yaxis: channelAxis(signals, 10, letters),
-      shapes: [upright(0, "ink")],
+      shapes: [upright(time.place(now), "ink")],
     },
   };
 }

@@ -86,9 +86,13 @@ function showExcerpt() {
   draw("excerpt", () => (excerpt ? figure(excerpt, alarm, picks, span) : reason));
 }
 
+// The alarm's own channel, and then others from all along the stream, as neighbours tend to be alike.
 function usualPicks(names, channel) {
-  const all = [...names.keys()];
-  return all.toSorted((one, other) => (names[other] === channel) - (names[one] === channel)).slice(0, MOST_STRIPS);
+  const own = names.indexOf(channel);
+  const others = [...names.keys()].filter((index) => index !== own);
+  const room = Math.min(others.length, MOST_STRIPS - (own >= 0));
+  const spread = Array.from({ length: room }, (_, index) => others[Math.floor(((index + 0.5) * others.length) / room)]);
+  return own >= 0 ? [own, ...spread] : spread;
 }
 
 function spans({ clock, times }, chosen) {

@@ -24,7 +24,7 @@ export function longest({ names }, most) {
 }
 
 // A real mode has a sign in each channel; an oscillation has a size, and below it a phase.
-export function shapeFigure({ sizes, phases }, signals, width) {
+export function shapeFigure({ sizes, phases }, signals, width, ticks = [-180, 0, 180]) {
   const { names, units } = signals;
   const x = categories(signals);
   const hover = (format) => ({ customdata: x, hovertemplate: `%{customdata}: ${format}<extra></extra>` });
@@ -53,7 +53,11 @@ export function shapeFigure({ sizes, phases }, signals, width) {
         { yaxis: "y2", ...hover("%{y:.0f}°") },
       ),
     );
-    layout.yaxis2 = axis("phase (°)", { domain: [0, 0.36], range: [-215, 215], tickvals: [-180, 0, 180] });
+    layout.yaxis2 = axis("phase (°)", {
+      domain: [0, 0.36],
+      range: [-215, 215].map((end) => end + (ticks[0] + ticks.at(-1)) / 2),
+      tickvals: ticks,
+    });
   }
   return { data, layout };
 }

@@ -3,7 +3,6 @@
 import { SEVERITY_LEVELS, showAlarms } from "./alarms.js";
 import { badge, byId, element, linkTo, repeat, sentence, showFigures, write } from "./dom.js";
 import { UNKNOWN, count, cycleRange, duration, number, percent, percentRange, plural, sampleTime } from "./format.js";
-import { isWeak } from "./gauge.js";
 import { amplitudeOf } from "./oscillations.js";
 import { stateOf } from "./status.js";
 
@@ -52,8 +51,9 @@ function oscillationTiles({ oscillations, trend }) {
     ];
   }
   const truth = trend?.reference && `true ${percent(trend.reference.damping.at(-1), 1)}`;
-  const notes = [percentRange(found.damping_interval), trend?.direction, truth].filter(Boolean).join(" · ");
-  const level = isWeak(found, oscillations.threshold) && "warn";
+  const overall = found.is_recent && `long run ${percent(found.overall_damping, 1)}`;
+  const notes = [percentRange(found.damping_interval), trend?.direction, truth || overall].filter(Boolean).join(" · ");
+  const level = SEVERITY_LEVELS[found.severity];
   return [
     ["Oscillation", found.cycle, cycleRange(found, oscillations.timed)],
     [found.is_recent ? "Damping now" : "Damping, long run", percent(found.damping, 1), notes, level],

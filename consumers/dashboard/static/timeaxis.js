@@ -53,7 +53,8 @@ export function timeAxis(clock, first, last, width) {
 
 // A shaded stretch for each alarm, from its raising until its clearing or else until `now`.
 export function spells(alarms, { first, last, place }, now = last) {
-  return alarms.flatMap(({ time, cleared_time: cleared, active, severity }) => {
+  const criticalLast = alarms.toSorted((one, other) => (one.severity === "critical") - (other.severity === "critical"));
+  return criticalLast.flatMap(({ time, cleared_time: cleared, active, severity }) => {
     const end = active ? now : (cleared ?? time);
     if (time === null || end < first || time > last) return [];
     const tone = colour(severity === "critical" ? "bad" : "spell");

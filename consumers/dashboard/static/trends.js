@@ -1,7 +1,7 @@
 // The chosen oscillation's damping and frequency over time, with the alarm's threshold and spells.
 
 import { axis, band, colour, dots, draw, line } from "./charts.js";
-import { byId, showChoices } from "./dom.js";
+import { byId, showChoices, write } from "./dom.js";
 import { count, cycleScale, duration, extent } from "./format.js";
 import { whyNone } from "./oscillations.js";
 import { spansBetween, spells, timeAxis } from "./timeaxis.js";
@@ -13,12 +13,14 @@ export function showTrend(trend, { oscillations, summary }, { choices, choose })
   const reason = whyNone(oscillations) ?? (estimated ? null : "No recent estimate of this oscillation yet");
   const chosen = oscillations?.found[oscillations.chosen];
   const alarms = summary.alarms.filter(
-    ({ frequency, severity }) => severity !== "info" && Math.abs(frequency / chosen?.key - 1) <= SAME_FREQUENCY,
+    ({ frequency, severity }) => severity !== "info" && Math.abs(frequency / chosen?.frequency - 1) <= SAME_FREQUENCY,
   );
   draw("damping", () => reason ?? damping(trend, oscillations.threshold, alarms));
-  draw("frequency", () => reason ?? frequency(trend, cycleScale(chosen.key, oscillations.timed), alarms));
+  const scale = chosen && cycleScale(chosen.frequency, oscillations.timed);
+  write(byId("frequency-title"), scale?.name === "period" ? "Period" : "Frequency");
+  draw("frequency", () => reason ?? frequency(trend, scale, alarms));
   for (const key of document.querySelectorAll(".key.truth")) key.hidden = !trend?.reference;
-  const options = trend ? spans(trend, choices.trend, chosen.key) : [];
+  const options = trend ? spans(trend, choices.trend, chosen.frequency) : [];
   showChoices(byId("trend-span"), options, choices.trend ?? null, (span) => choose({ trend: span }));
 }
 
@@ -73,9 +75,10 @@ function overTime(name, trend, convert, unit, alarms) {
       line(trend.reference.time.map(time.place), truth, "ink", { width: 1.4, dash: "5px,4px", ...hover("true") }),
     );
   }
-  data.push(
-    dots([x.at(-1)], [y.at(-1)], { size: 7, color: colour("first") }, { hoverinfo: "skip", cliponaxis: false }),
-  );
+  // The newest estimate gets a dot, and so does one without neighbours, which a line would not show.
+  const dotted = [...y.keys()].filter((row) => row === y.length - 1 || (y[row - 1] ?? y[row + 1] ?? null) === null);
+  const at = (values) => dotted.map((row) => values[row]);
+  data.push(dots(at(x), at(y), { size: 7, color: colour("first") }, { hoverinfo: "skip", cliponaxis: false }));
   const ends = [...low, ...high].filter((value) => value !== null).sort((a, b) => a - b);
   const tail = Math.floor(ends.length / 20);
   const usual = [...y, ...truth, ends[tail], ends.at(-1 - tail)];

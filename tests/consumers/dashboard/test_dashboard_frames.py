@@ -250,3 +250,12 @@ def test_a_dead_channel_leaves_the_rest_of_the_heat_map_in_colour(backend, hear,
     recent = np.outer([1, -1, 1, -1], [1, 2, 3, 4, np.nan])
     hear(report("pump", recent), now=NOW)
     assert sent(FrameBuilder(backend, {}))["signals"]["field"]["range"] == [-4, 4]
+
+
+def test_the_oscillation_that_is_shown_gives_way_only_to_one_that_is_clearly_weaker(backend, hear, report):
+    frames, shown = FrameBuilder(backend, {}), []
+    for tick, second in enumerate((0.09, 0.075, 0.05, 0.085)):
+        found = (oscillation(1.0, 0.08), oscillation(2.0, second))
+        hear(report("pump", oscillations=found, recent_oscillations=found), now=NOW + tick)
+        shown.append(sent(frames, NOW + tick)["oscillations"]["chosen"])
+    assert shown == [0, 0, 1, 1]

@@ -63,8 +63,8 @@ class _Row:
 
 
 _SORT_KEYS: dict[str, Callable[[_Row], float | None]] = {
-    "frequency": lambda row: row.weakest and row.weakest.overall.frequency_hz,
-    "damping": lambda row: row.weakest and row.weakest.current.damping_ratio,
+    "frequency": lambda row: row.weakest.overall.frequency_hz if row.weakest else None,
+    "damping": lambda row: row.weakest.current.damping_ratio if row.weakest else None,
     "trend": lambda row: row.trend["change"] if row.trend else None,
     "forecast": lambda row: row.state.scores.relative_error,
 }

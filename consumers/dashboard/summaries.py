@@ -29,7 +29,7 @@ def condition(state: StreamState, now: float) -> str:
 
 def severity(state: StreamState) -> str | None:
     """That of the most severe active alarm, or None if there is none."""
-    return state.worst_alarm and state.worst_alarm.severity
+    return state.worst_alarm.severity if state.worst_alarm else None
 
 
 def alarm_fields(alarm: StreamAlarm, state: StreamState | None) -> dict[str, Any]:

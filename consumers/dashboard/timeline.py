@@ -17,12 +17,13 @@ Clock = Literal["date", "seconds", "samples"]
 
 def row_times(report: Report) -> Array:
     """The time of each row of `report.recent`."""
-    return _own_or_counted(report.times, np.arange(1.0 - len(report.recent), 1) + float(report.pairs), report.dt)
+    counts = np.arange(1 - len(report.recent), 1, dtype=np.float64) + float(report.pairs)
+    return _own_or_counted(report.times, counts, report.dt)
 
 
 def excerpt_times(excerpt: Excerpt, pairs: int) -> Array:
     """The time of each row of the excerpt of an alarm that was raised at the pair count `pairs`."""
-    counts = np.arange(len(excerpt.times)) - excerpt.alarm_row + float(pairs)
+    counts = np.arange(len(excerpt.times), dtype=np.float64) + float(pairs - excerpt.alarm_row)
     return _own_or_counted(excerpt.times, counts, excerpt.dt)
 
 

@@ -78,7 +78,7 @@ class _Demo:
             while producer.code != 0 and not self._stop.is_set():
                 self._tick()
             producer.stop()
-            if producer.code == 0 and producer.output:
+            if producer.code is not None and producer.output:  # it prints its summary only once all is learned
                 self.summary.pairs_sent = json.loads(producer.output[-1])["pairs_sent"]
                 self._await(self._finished, "the last forecast", even_if_stopped=True)
             while plan.dashboard and not self._stop.is_set():

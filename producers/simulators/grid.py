@@ -67,7 +67,7 @@ class Grid(System):
     @property
     def turning_times(self) -> Array:
         """The seconds of one period between which the true damping changes linearly, with the period's two ends."""
-        return self.period * np.array([0.0, *_PHASES, 1.0])
+        return np.array([self.period * phase for phase in (0.0, *_PHASES, 1.0)])
 
     def true_damping(self, times: ArrayLike) -> Array:
         """The inter-area mode's damping ratio at `times`, in seconds from the first sample."""

@@ -1,6 +1,7 @@
 """The installed `demo`, with its real child processes."""
 
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -60,12 +61,19 @@ def test_van_der_pol_ends_a_hundred_times_better_than_persistence(start):
     summary = demo.summary()
     assert summary["pairs_sent"] == summary["pairs_learned"] == 2500
     assert summary["mse"] < summary["persistence_mse"] / 100
+    assert summary["diverged"] == 0
+    cycle, third = summary["oscillations"][:2]
+    assert cycle["frequency_hz"] == pytest.approx((1 - 0.2**2 / 16) / math.tau, rel=0.005)
+    assert third["frequency_hz"] == pytest.approx(3 * third["harmonic_of"], rel=0.01)
+    own_errors = [error for line in demo.output.splitlines() if (error := json.loads(line).get("k_mse"))]
+    assert own_errors[-1] == summary["k_mse"] < min(max(own_errors), summary["persistence_mse"]) / 10
     assert 0 < summary["latency_ms"]["p50"] <= summary["latency_ms"]["p99"]
     assert demo.survivors() == []
 
 
 def test_the_ring_ends_better_than_persistence(start):
     summary = start("ring", "--steps", "350", "--rate", "70", "--json").summary()
+    assert summary["diverged"] == 0
     assert summary["pairs_sent"] == summary["pairs_learned"] == 350
     assert summary["mse"] < summary["persistence_mse"]
 
@@ -74,7 +82,9 @@ def test_flat_out_it_still_ends_with_scores_in_words(start):
     demo = start("burgers", "--rate", "0")
     assert demo.end() == 0
     assert "burgers: 750 pairs sent, 750 learned" in demo.output
-    assert "the mse of persistence" in demo.output
+    assert "the mse of persistence" in demo.output and "K alone" in demo.output and " 0 diverged" in demo.output
+    notes = [line.partition("note: ")[2] for line in demo.output.splitlines() if "note: " in line]
+    assert len(notes) == len(set(notes))
 
 
 def test_a_run_too_short_to_score_says_null(start):

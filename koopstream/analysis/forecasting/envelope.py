@@ -61,7 +61,8 @@ def _advance(
                 context[slot, HELD, channel], context[slot, FLOOR, channel] = math.nan if silent else own[_LAST], floor
                 context[slot, LOWEST, channel], context[slot, HIGHEST, channel] = low - margin, high + margin
                 context[slot, VARIANCE, channel] = own[_SQUARES] / own[_COUNT]
-                context[slot, SURVIVAL, channel] = 1 - own[_BREAKS]
+                # A record may also end, which is taken to be as likely as that it lasts as long again.
+                context[slot, SURVIVAL, channel] = 1 - max(own[_BREAKS], 1 / (own[_COUNT] + 1))
                 origin += 1
             if row == len(rows):
                 break

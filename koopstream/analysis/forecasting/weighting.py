@@ -100,10 +100,11 @@ def _advance(
         if newest < len(slots) and origins[slots[newest]] == first + row - 1:
             slot = slots[newest]
             newest += 1
+            exposed = min(max(horizon, spacings[slot]), first + row)
             for channel in range(outputs):
                 _weigh(losses, members, context, planned, slot, channel, awake, weights, sums)
                 size, steps = _mix(weights, places, members, context, slot, channel, values, shares)
-                kept = 1.0 if planned else _affordable(account, channel, size, steps, max(horizon, spacings[slot]))
+                kept = 1.0 if planned else _affordable(account, channel, size, steps, exposed)
                 context[slot, KEPT, channel], held = kept, context[slot, HELD, channel]
                 for step in range(horizon if kept < 1 else 0):
                     values[slot, step, channel] = held + kept * (values[slot, step, channel] - held)

@@ -19,7 +19,7 @@ from score_etth1 import score, standardised
 from koopstream.cli.process import one_line_errors
 from koopstream.errors import InputError
 
-# The file, the rows that standardise it, the first row that is forecast, the horizon, the target, and what is published.
+# The file, the rows that standardise it, the first row that is forecast, the horizon, our target and the published.
 BENCHMARKS = (
     ("ETTh1.csv", 8640, 11520, 96, 0.375, "0.375 (TiDE, which does not learn during the test)"),
     ("ETTh2.csv", 2880, 3600, 1, 0.365, "0.365 (DSOF)"),

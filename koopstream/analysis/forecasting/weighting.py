@@ -2,7 +2,7 @@
 
 Each row is compared with every open forecast as soon as it arrives, so a member that goes wrong loses its weight within
 a few rows. A weight falls as a power of the member's squared error over the best member's. A member without a usable
-forecast is charged the blend's own error, which is the usual treatment of "sleeping experts".
+forecast is charged by the blend's own error, which is the usual treatment of "sleeping experts".
 
 The blend then moves away from persistence only as far as its *credit* covers. The credit is what the blend has gained
 over persistence so far, plus a small share of persistence's own error. So its total error cannot be much above that of
@@ -21,6 +21,8 @@ from koopstream.learning.arrays import Array, Mask
 
 _LONG_POWER, _SHORT_POWER = 8, 2  # of the ratio of errors with the long memory, and with the short one
 _FORGIVEN = 3.0  # the long memory holds no larger ratio against a member, so that one can come back quickly
+_ASLEEP = 1.5  # times the blend's error, so that a member has next to no weight until it has earned some
+_FADED = 0.1  # errors below this share of those in the short memory show that a transient is dying away
 _ALLOWANCE = 0.04  # the share of persistence's error that the blend may lose
 _UNPROVEN = 4.0  # a forecast's own move counts as this many moves that did not come true
 _LEAST_RISK = 0.05
@@ -29,8 +31,8 @@ _PLANNED_RANGES = 100.0  # planned inputs may take a channel this many envelopes
 _TINY = 1e-290  # keeps sums that only decay out of the slow denormal range
 
 # The credit, and recent sums for the moves from persistence before they were restrained: their squares, their products
-# with the true moves, their squared errors, and their number.
-_CREDIT, _SQUARES, _PRODUCTS, _ERRORS, _COUNT = range(5)
+# with the true moves, their squared errors, and their number. The last is their errors since the newest origin.
+_CREDIT, _SQUARES, _PRODUCTS, _ERRORS, _COUNT, _LATEST = range(6)
 
 
 def step_bands(horizon: int) -> Numbers:
@@ -55,7 +57,7 @@ class Weighting(Stored):
         self._places = np.interp(np.arange(horizon), middles, np.arange(count))
         # Summed squared errors with the long memory and with the short one. Persistence follows the other members.
         self._losses = np.zeros((2, count, members + 1, outputs))
-        self._account = np.zeros((5, outputs))
+        self._account = np.zeros((6, outputs))
 
     def advance(self, rows: Array, first: int, pending: Pending, opened: int) -> Array:
         """Take rows of the outputs, numbered from `first`, and blend the last `opened` forecasts as they pass.
@@ -127,10 +129,12 @@ def _advance(
                 account[_CREDIT, channel] += spacing * ((1 + _ALLOWANCE) * persistence - blend)
                 account[_SQUARES, channel] += spacing * move * move
                 account[_PRODUCTS, channel] += spacing * move * (truth - held)
-                account[_ERRORS, channel] += spacing * (held + move - truth) * (held + move - truth)
+                missed = spacing * (held + move - truth) * (held + move - truth)
+                account[_ERRORS, channel] += missed
+                account[_LATEST, channel] += missed
                 account[_COUNT, channel] += spacing
                 for member in range(count + 1):
-                    loss = persistence if member == count else blend
+                    loss = persistence if member == count else _ASLEEP * blend
                     if member < count and awake[slot, member, channel]:
                         error = max(members[slot, member, step, channel], context[slot, FLOOR, channel]) - truth
                         loss = error * error
@@ -145,15 +149,18 @@ def _forget(losses: Array, account: Array, age: int, horizon: int, spacing: int,
     long = patience * max(max(10.0 * horizon, 100.0), 30.0 * spacing)
     short = patience * max(max(0.5 * horizon, 10.0), 3.0 * spacing)
     long_kept, short_kept = math.exp(-spacing / min(long, youth)), math.exp(-spacing / min(short, youth))
-    for band in range(losses.shape[1]):
-        for member in range(losses.shape[2]):
-            for channel in range(losses.shape[3]):
+    credit_kept = math.exp(-spacing / (10 * long))
+    for channel in range(account.shape[1]):
+        # As a transient dies away its old errors would drown the new ones, so they are forgotten four times as fast.
+        fading = account[_LATEST, channel] < _FADED * (1 - short_kept) * account[_ERRORS, channel]
+        kept = short_kept**4 if fading else short_kept
+        for band in range(losses.shape[1]):
+            for member in range(losses.shape[2]):
                 losses[0, band, member, channel] = long_kept * losses[0, band, member, channel] + _TINY
-                losses[1, band, member, channel] = short_kept * losses[1, band, member, channel] + _TINY
-    for index in range(len(account)):
-        kept = math.exp(-spacing / (10 * long)) if index == _CREDIT else short_kept
-        for channel in range(account.shape[1]):
-            account[index, channel] = kept * account[index, channel] + _TINY
+                losses[1, band, member, channel] = kept * losses[1, band, member, channel] + _TINY
+        for index in range(_LATEST):
+            account[index, channel] = (credit_kept if index == _CREDIT else kept) * account[index, channel] + _TINY
+        account[_LATEST, channel] = 0.0
 
 
 @helper
@@ -235,7 +242,9 @@ def _affordable(account: Array, channel: int, size: float, steps: float, rows: i
     exposure = rows * min(1.0, max(_LEAST_RISK, 1 - came_true))
     unforeseen = steps * account[_ERRORS, channel] / (account[_COUNT, channel] + _TINY)
     stake, luck = exposure * size / 2, exposure * math.sqrt(size) * math.sqrt(unforeseen)
-    credit = max(account[_CREDIT, channel], _TINY)
+    # An old debt must not hold back moves that have lately had under a quarter of persistence's error.
+    proven = 2 * account[_PRODUCTS, channel] - account[_SQUARES, channel] - 3 * account[_ERRORS, channel]
+    credit = max(max(account[_CREDIT, channel], proven), _TINY)
     if not stake + luck > credit:
         return 1.0
     return max(_LEAST_KEPT, 2 * credit / (luck + math.hypot(luck, 2 * math.sqrt(stake) * math.sqrt(credit))))

@@ -42,7 +42,6 @@ class Progress(NamedTuple):
     lost: int = 0
     instance: str = ""
     ended: bool = False
-    error: str = ""
     bookmark: tuple[int, bytes] | None = None  # a row's number, and what the producer sent with it
     held: int = 0  # the last rows are not yet in K, as they wait for later ones
     session: int = -1
@@ -57,7 +56,7 @@ class Inbox:
         self.position = self.learned = start.position
         self.durable = max(0, start.position - start.held)
         self.lost, self.instance = start.lost, start.instance
-        self.ended, self.error = start.ended, start.error  # of the end that has been learned
+        self.ended = start.ended  # its end has been learned
         self.bookmark = self._learned_bookmark = start.bookmark  # the newest that has been accepted, and learned
         self.session = -1
         self.runs: deque[Run] = deque()
@@ -84,7 +83,7 @@ class Inbox:
 
     def progress(self, held: int = 0) -> Progress:
         lost, bookmark = self.lost - sum(run.lost for run in self.runs), self._learned_bookmark
-        return Progress(self.learned, lost, self.instance, self.ended, self.error, bookmark, held, self.session)
+        return Progress(self.learned, lost, self.instance, self.ended, bookmark, held, self.session)
 
     def saved(self, progress: Progress) -> None:
         """A checkpoint with this progress has reached the disk.
@@ -206,7 +205,7 @@ class Inbox:
         if run.bookmark is not None:
             self._learned_bookmark = self.learned, run.bookmark
         if run.data or run.kind == "end":
-            self.ended, self.error = run.kind == "end", run.error
+            self.ended = run.kind == "end"
         self.waiting -= run.size
         self.learned += run.rows
         return run

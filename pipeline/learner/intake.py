@@ -33,6 +33,8 @@ class Intake:
             return
         if newcomer and (old := self._sessions.of_producer(producer)) is not None:
             self._sessions.dismiss(old, "another producer with the same id has taken over")
+        if newcomer:
+            served.note_newcomer()
         producer.note_open(message.replay)
         self._scheduler.note_held(served, producer)
         self._sessions.add(Session(peer, message.session, served, producer))
@@ -54,7 +56,7 @@ class Intake:
         return connected or producer in self._scheduler.waiting or producer.ingest.held > producer.ingest.held_for_dt
 
     def receive_rows(self, peer: bytes, message: Rows) -> None:
-        """Take `pairs` or `samples`. All but the usual outcome is left to `receive`."""
+        """Take `pairs` or `samples`."""
         if (session := self._sessions.find(peer, message.session)) is None:
             return self.receive(peer, message)
         inbox = session.producer.inbox

@@ -35,7 +35,6 @@ class ProducerFacts(Struct):
     tail: Count
     held: Count
     last_time: Number | None = None
-    error: str = ""
     bookmark: tuple[Count, str] | None = None  # in hex
 
 
@@ -131,7 +130,6 @@ class ProducerState:
             "last_time": float(last[0]) if len(last) and np.isfinite(last[0]) else None,
             "tail": len(state["tail"]),
             "held": self.ingest.held,
-            "error": progress.error,
             "bookmark": progress.bookmark and (progress.bookmark[0], progress.bookmark[1].hex()),
         }
         return facts, state
@@ -140,7 +138,7 @@ class ProducerState:
     def restored(cls, facts: ProducerFacts, stream: Stream) -> "ProducerState":
         """The state of its rows is still to be restored."""
         bookmark = None if facts.bookmark is None else (facts.bookmark[0], bytes.fromhex(facts.bookmark[1]))
-        progress = Progress(facts.position, facts.lost, facts.instance, facts.ended, facts.error, bookmark, facts.held)
+        progress = Progress(facts.position, facts.lost, facts.instance, facts.ended, bookmark, facts.held)
         producer = cls(facts.id, facts.named, stream, progress)
         producer.pairs = facts.pairs
         return producer

@@ -1,6 +1,7 @@
 """A named stream in a running learner: its model, its producers and its counts."""
 
 import contextlib
+import itertools
 import math
 import time
 from collections import deque
@@ -41,6 +42,7 @@ class _CheckpointFacts(Struct):
     lost: Count = 0
     outliers: Count = 0
     created: Count = 0
+    failed: str = ""
     pinned: dict[str, Any] = {}
     superseded: dict[str, Any] = {}
     pauses: list[Number] = []
@@ -53,7 +55,9 @@ class ServedStream:
         self.units: list[str] | None = None
         self.producers: dict[str, ProducerState] = {}  # the last to have opened is last
         self._last_to_leave: ProducerState | None = None
-        self.connected = self.counter = self.refused = self.dropped = self.lost = self.outliers = 0
+        self._connected: dict[ProducerState, None] = {}
+        self.failed = ""  # the error in which a producer ended, until a new one comes
+        self.counter = self.refused = self.dropped = self.lost = self.outliers = 0
         self.due: float | None = None
         self.learned_at = self._steady_since = time.monotonic()
         self.pauses: deque[float] = deque(maxlen=16)  # the latest waits for rows that took over a second
@@ -83,6 +87,7 @@ class ServedStream:
     def mark_new(self) -> None:
         """It is a new stream here, even if it came from a file."""
         self.created, self.saved_at, self.pinned, self.superseded = self.epoch, None, {}, {}
+        self.failed = ""
 
     def change(self, stream: Stream) -> None:
         """Go on with other settings."""
@@ -95,6 +100,7 @@ class ServedStream:
         """Start again with an empty stream. The other producers are forgotten, so that their rows count as new."""
         self._use(stream, epoch)
         self.created, self.due, self.warnings, self._last_to_leave = epoch, None, [], None
+        self.failed = ""
         self.refused = self.dropped = self.lost = self.outliers = 0
         self.producers = {producer.name: producer for producer in staying}
         for producer in self.producers.values():
@@ -117,8 +123,19 @@ class ServedStream:
         before, self._last_to_leave = self._last_to_leave, producer
         return None if before is producer else before
 
-    def count_session(self, change: int) -> None:
-        self.connected += change
+    @property
+    def connected(self) -> int:
+        return len(self._connected)
+
+    def connect(self, producer: ProducerState) -> None:
+        self._connected[producer] = None
+
+    def disconnect(self, producer: ProducerState) -> None:
+        del self._connected[producer]
+
+    def note_newcomer(self) -> None:
+        """A producing program has started, which may be the one that failed."""
+        self.failed = ""
 
     def count_refused(self, count: int) -> None:
         self.refused += count
@@ -126,6 +143,7 @@ class ServedStream:
     def note_run(self, run: Run, now: float) -> None:
         self.dropped += run.dropped
         self.lost += run.lost
+        self.failed = run.error or self.failed
         if run.dues:
             self.due = run.dues[-1]
         if run.data:
@@ -184,15 +202,9 @@ class ServedStream:
     def ended(self) -> bool:
         return bool(self.producers) and all(producer.inbox.ended for producer in self._current_producers())
 
-    @property
-    def failed(self) -> str:
-        """The error in which a current producer has ended."""
-        return next((each.inbox.error for each in self._current_producers() if each.inbox.error), "")
-
     def _current_producers(self) -> list[ProducerState]:
-        """The last to have opened, as many as are connected and at least one: one that died long ago says nothing."""
-        newest = reversed(self.producers.values())
-        return [producer for producer, _ in zip(newest, range(max(1, self.connected)), strict=False)]
+        """Those that are connected, or else the last to have opened. One that died long ago says nothing."""
+        return list(self._connected or itertools.islice(reversed(self.producers.values()), 1))
 
     def status(self) -> dict[str, Any]:
         stream, layout, ordered = self.stream, self.stream.layout, sorted(self._latencies)
@@ -253,7 +265,7 @@ class ServedStream:
         record, saved = self.model_record(), [producer.saved() for producer in self.producers.values()]
         record.facts["checkpoint"] = {
             "time": time.time(),
-            **{name: getattr(self, name) for name in ("units", *_COUNTS, "created", "pinned", "superseded")},
+            **{name: getattr(self, name) for name in ("units", *_COUNTS, "created", "failed", "pinned", "superseded")},
             "pauses": list(self.pauses),
             "producers": [facts for facts, _ in saved],
         }
@@ -269,6 +281,7 @@ class ServedStream:
         served.units, served.saved_at, served.created = facts.units or None, facts.time, facts.created
         served.refused, served.dropped, served.lost, served.outliers = (getattr(facts, name) for name in _COUNTS)
         served.pin(facts.pinned, facts.superseded)
+        served.failed = facts.failed
         served.pauses.extend(facts.pauses)
         producers = [ProducerState.restored(each, served.stream) for each in facts.producers]
         if producers and _INGEST in record.arrays:

@@ -52,7 +52,7 @@ class Sessions:
         self.close(self.of_producer(session.producer))
         self.close(self.find(session.peer, session.number))
         self._by_producer[session.producer] = self._by_peer.setdefault(session.peer, {})[session.number] = session
-        session.served.count_session(+1)
+        session.served.connect(session.producer)
         self._changed(session.served)
 
     def close(self, session: Session | None) -> None:
@@ -62,7 +62,7 @@ class Sessions:
         del self._by_producer[session.producer], self._by_peer[session.peer][session.number]
         if not self._by_peer[session.peer]:
             del self._by_peer[session.peer]
-        session.served.count_session(-1)
+        session.served.disconnect(session.producer)
         self._changed(session.served)
 
     def tell(self, producer: ProducerState, kind: str, **fields: Any) -> None:

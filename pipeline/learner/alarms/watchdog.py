@@ -25,7 +25,7 @@ _STALL = 3.0  # seconds between two checks after which the learner itself was at
 _Subject = tuple[str, str, str | None]  # a stream, a kind and a cause. Each has at most one active alarm
 _RECOVERIES = {
     "silent": "the stream is no longer silent",
-    "producer": "a producer is sending again",
+    "producer": "a new producer has come",
     "checkpoint": "the state folder is in order again",
     "predictor": "the predictor is no longer behind",
 }
@@ -97,9 +97,9 @@ class Watchdog:
     def _findings(self, now: float, active: set[_Subject]) -> dict[_Subject, _Finding]:
         found: dict[_Subject, _Finding] = {}
         for name, served in self._streams.by_name.items():
-            if failed := served.failed:
-                found[name, "producer", None] = _Finding(f"its producer ended in an error: {failed}")
-            elif self._is_silent(served, now, (name, "silent", None) in active):
+            if served.failed:
+                found[name, "producer", None] = _Finding(f"its producer ended in an error: {served.failed}")
+            if self._is_silent(served, now, (name, "silent", None) in active):
                 silence = duration_text(round(now - served.learned_at))
                 where = "though its producer is connected" if served.connected else "and its producer has gone"
                 found[name, "silent", None] = _Finding(f"no samples have come for {silence}, {where}")

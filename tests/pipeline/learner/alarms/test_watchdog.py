@@ -68,6 +68,15 @@ def test_a_slow_stream_may_be_silent_for_three_of_its_own_pauses(bench):
     assert bench.wait(115) == [] and bench.wait(10) == [("pump", "silent")]
 
 
+@pytest.mark.parametrize("failing", [1, 2])
+def test_of_two_producers_either_can_fail_and_the_other_can_still_fall_silent(bench, failing):
+    for session in (1, 2):
+        bench.open(session=session, instance=str(session))
+    bench.ask(frame("end", session=failing, seq=0, error="unplugged"), frame("bye", session=failing))
+    assert bench.wait(5, lambda: bench.more(3 - failing)) == [("pump", "producer")]
+    assert bench.wait(12) == [("pump", "producer"), ("pump", "silent")]
+
+
 def test_a_pause_of_the_learner_itself_is_no_silence_of_its_streams(bench):
     bench.open()
     bench.more()

@@ -1,6 +1,7 @@
 """One `fit`, from its files to its model, forecast, test and picture."""
 
 import logging
+import shlex
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from koopstream.learning import credibility
 from koopstream.learning.model import Model
 from koopstream.learning.stream import Stream
 from pipeline.offline import setup
+from pipeline.offline.fit.auto import choose_settings
 from pipeline.offline.fit.forecast_file import write_forecast
 from pipeline.offline.fit.free_run import FreeRun
 from pipeline.offline.fit.outcome import Outcome
@@ -54,10 +56,10 @@ def run(job: Job, stop: threading.Event | None = None) -> Outcome:
     """Do the job. `stop` ends the reading of standard input."""
     _check(job)
     with _logged_warnings() as warnings:
-        flags = None
-        replay = _learn(job, stop)
+        chosen = choose_settings(job.paths, job.table, job.settings, job.analysis.horizon) if job.auto else None
+        replay = _learn(replace(job, settings=chosen.settings) if chosen else job, stop)
         outcome = _review(replay)
-        outcome.chosen_flags = flags
+        outcome.chosen_flags = shlex.join(chosen.flags) if chosen else None
         if job.out:
             _save(replay, job.out)
             outcome.saved_to = job.out

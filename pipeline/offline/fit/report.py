@@ -128,7 +128,7 @@ def _error_rows(scores: Scores, analysis: StreamAnalysis, reached: int, blended:
 def _k_lines(outcome: Outcome) -> list[str]:
     lines = [f"K, from {counted(outcome.model.pairs, 'pair')}", model_report.settings_line(outcome.model)]
     if outcome.chosen_flags is not None:
-        lines.append(f"  --auto    chose {outcome.chosen_flags or 'the defaults'}; learn takes the same flags")
+        lines.append(f"  --auto    chose these flags, which learn takes too: {outcome.chosen_flags}")
     if outcome.saved_to:
         lines.append(f"  saved     {outcome.saved_to} holds K alone; Analyzer.save keeps the whole analysis")
     return lines + [f"  warning   {doubt}" for doubt in outcome.doubts]

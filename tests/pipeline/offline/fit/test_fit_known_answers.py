@@ -1,5 +1,6 @@
 """`fit` on measured data with published figures, and on systems with closed forms."""
 
+import shlex
 import subprocess
 import sys
 
@@ -162,3 +163,16 @@ def test_100000_channels_of_rank_10_fit_in_under_a_gigabyte(tmp_path):
     assert relative_error(model.forecast(hidden[199] @ shapes, 10).values, hidden[200:] @ shapes) < 1e-3
     slowest = min(model.modes(), key=lambda mode: mode.frequency_hz)
     assert relative_error(np.abs(slowest.shape), np.hypot(*shapes[:2]) / np.sqrt(2)) < 0.02
+
+
+def test_auto_finds_a_dead_time_from_the_training_rows_alone_and_prints_flags_that_give_the_same_k(fit, csv, tmp_path):
+    valve = np.repeat(noisy(0.0, 500)[:, 0], 4)
+    level = lfilter([0] * 20 + [0.2], [1, -0.9], valve) + 0.001 * noisy(0.0, 2000, 1)[:, 0]
+    level[1500:] *= -5  # the rows that are left out obey another law
+    path, files = csv(np.column_stack([valve, level]), "valve,level"), (tmp_path / "auto.npz", tmp_path / "given.npz")
+    report = fit(path, "--rows", ":1500", "--inputs", "valve", "--auto", "--out", files[0])
+    fit(path, "--rows", ":1500", *shlex.split(report["flags"]), "--out", files[1])
+    model = Model.load(files[0])
+    assert np.array_equal(model.K, Model.load(files[1]).K)
+    step = model.forecast(np.zeros((model.settings.delays, 2)), 200, inputs=np.ones(200)).values[:, 0]
+    assert step == pytest.approx(lfilter([0] * 20 + [0.2], [1, -0.9], np.ones(200)), abs=0.02)

@@ -19,6 +19,7 @@ from pipeline.learner.state.store import CHECKPOINT
 log = logging.getLogger(__name__)
 
 _NOT_COPIED = ("lock", "leases")
+_ANALYSES = "analysis"  # in a predictor's state folder, with a file for each stream
 _QUIET_LISTINGS = 2  # in a row that show nothing new, before the copy counts as complete
 _MOST_TRIES = 100  # at one stream
 
@@ -37,6 +38,7 @@ def back_up(source: Path, target: Path) -> int:
     try:
         streams = _copy_checkpoints(source, draft)
         _copy_the_rest(source, draft)
+        streams = streams or len(list(draft.glob(f"{_ANALYSES}/*")))
         for folder in (draft, *filter(Path.is_dir, draft.rglob("*"))):
             archive.sync_folder(folder)
         if existed:
@@ -55,7 +57,7 @@ def _check(source: Path, target: Path) -> None:
         raise InputError(f"{target} is inside {source}: give a folder elsewhere")
     if target.exists() and any(path.name != "lost+found" for path in target.iterdir()):
         raise InputError(f"{target} is not empty, and a backup overwrites nothing: give a new folder")
-    if not any(name in _NOT_COPIED or name.endswith(".npz") for name in os.listdir(source)):
+    if not any(name in (*_NOT_COPIED, _ANALYSES) or name.endswith(".npz") for name in os.listdir(source)):
         raise InputError(f"{source} is not a state folder: give the one from --state-dir")
 
 

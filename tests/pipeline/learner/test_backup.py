@@ -79,6 +79,14 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_it_is_copied(site, tmp
         assert site.model().pairs == Model.load(earlier).pairs
 
 
+def test_a_predictors_folder_is_copied_without_its_drafts(tmp_path):
+    (analyses := tmp_path / "state" / "analysis").mkdir(parents=True)
+    (analyses / "pump.analysis").write_bytes(b"evidence")
+    (analyses / ".pump.analysis.1234.tmp").write_bytes(b"evi")
+    assert back_up(tmp_path / "state", tmp_path / "copy").startswith("copied 1 stream")
+    assert [path.read_bytes() for path in (tmp_path / "copy" / "analysis").iterdir()] == [b"evidence"]
+
+
 def test_a_backup_overwrites_nothing_and_needs_a_state_folder(tmp_path):
     for name in ("state/lock", "full/notes.txt"):
         (tmp_path / name).parent.mkdir()

@@ -12,8 +12,8 @@ from consumers.predictor.posted_alarms import PostedAlarms
 from koopstream.analysis.alarms import Alarm
 from koopstream.learning import archive
 
-# The damping falls at row 1,000 and recovers at row 3,500.
-SPELL = swing((1000, 0.1), (2500, 0.003), (2500, 0.1))
+# The damping falls at row 1,000 and recovers at row 2,600.
+SPELL = swing((1000, 0.1), (1600, 0.003), (1400, 0.1))
 
 
 def states(rig):
@@ -27,10 +27,10 @@ def rig(request, tmp_path):
 
 def test_an_alarm_is_raised_and_cleared_under_one_id_with_the_samples_round_it():
     rig = Rig()
-    rig.send(SPELL, 0, 6000)
+    rig.send(SPELL, 0, 4000)
     (id, raised), (same, cleared) = rig.announced
     assert (same, raised.state, cleared.state, cleared.message) == (id, "active", "cleared", raised.message)
-    assert 1000 * DT < raised.time < 3500 * DT < cleared.cleared_time
+    assert 1000 * DT < raised.time < 2600 * DT < cleared.cleared_time
     excerpt = rig.excerpts[id]
     assert excerpt.complete and excerpt.times[excerpt.alarm_row] == raised.time == pytest.approx(raised.pairs * DT)
     np.testing.assert_array_equal(excerpt.values, SPELL[max(0, raised.pairs - 2000) : raised.pairs + 1000])
@@ -52,27 +52,27 @@ def test_a_late_echo_of_a_raising_does_not_bring_a_cleared_alarm_back():
 
 def test_an_excerpt_holds_the_rows_so_far_when_its_stream_ends_early():
     rig = Rig()
-    rig.send(SPELL, 0, 2000)
+    rig.send(SPELL, 0, 1500)
     (excerpt,) = rig.excerpts.values()
     assert not excerpt.complete
-    np.testing.assert_array_equal(excerpt.values, SPELL[:2000])
+    np.testing.assert_array_equal(excerpt.values, SPELL[:1500])
 
 
 def test_a_restart_while_the_cause_lasts_announces_nothing_and_the_alarm_still_clears(rig):
-    rig.send(SPELL, 0, 2000)
+    rig.send(SPELL, 0, 1500)
     (id,) = rig.active()
     rig.restart()
-    rig.send(SPELL, 2000, 3500)
+    rig.send(SPELL, 1500, 2600)
     assert states(rig) == [(id, "active")]
-    rig.send(SPELL, 3500, 6000)
+    rig.send(SPELL, 2600, 4000)
     assert states(rig) == [(id, "active"), (id, "cleared")]
 
 
 def test_an_alarm_whose_cause_went_while_the_predictor_was_away_is_cleared(rig):
-    rig.send(SPELL, 0, 2000)
+    rig.send(SPELL, 0, 1500)
     (id,) = rig.active()
     rig.restart()
-    rig.send(SPELL, 4000, 6000)
+    rig.send(SPELL, 2900, 4000)
     assert states(rig) == [(id, "active"), (id, "cleared")]
 
 
@@ -92,36 +92,36 @@ def test_a_save_from_before_the_raising_does_not_raise_it_again(tmp_path):
     rig = Rig(tmp_path / "state")
     rig.send(SPELL, 0, 1000)
     shutil.copytree(tmp_path / "state", tmp_path / "old")
-    rig.send(SPELL, 1000, 2000)
+    rig.send(SPELL, 1000, 1500)
     rig.state_dir = tmp_path / "old"
     rig.restart()
-    rig.send(SPELL, 2000, 3500)
+    rig.send(SPELL, 1500, 2600)
     assert [state for _, state in states(rig)] == ["active"]
 
 
 def test_a_save_from_before_the_clearing_does_not_hide_a_cause_that_has_returned(tmp_path):
     rig = Rig(tmp_path / "state")
-    rig.send(SPELL, 0, 2000)
+    rig.send(SPELL, 0, 1500)
     shutil.copytree(tmp_path / "state", tmp_path / "old")
-    rig.send(SPELL, 2000, 6000)
+    rig.send(SPELL, 1500, 4000)
     rig.state_dir = tmp_path / "old"
     rig.restart()
-    rig.send(SPELL, 2000, 3500)
+    rig.send(SPELL, 1500, 2600)
     assert [state for _, state in states(rig)] == ["active", "cleared", "active"]
 
 
 @pytest.mark.parametrize("durable", [True, False])
 def test_a_learners_restart_costs_no_evidence_and_no_alarm(durable):
     rig = Rig()
-    rig.send(SPELL, 0, 2000, durable=durable)
+    rig.send(SPELL, 0, 1500, durable=durable)
     active = rig.active()
     if not durable:
         rig.register.clear()
-    assert rig.send(SPELL, 2000, 2500, epoch=2, created=1 if durable else 2, durable=durable).samples == 2500
+    assert rig.send(SPELL, 1500, 1600, epoch=2, created=1 if durable else 2, durable=durable).samples == 1600
     assert rig.active() == active != []
 
 
-def test_a_saved_analysis_goes_on_exactly_and_keeps_its_oscillations_under_another_horizon(tmp_path):
+def test_a_saved_analysis_goes_on_and_keeps_its_oscillations_under_another_horizon(tmp_path):
     rig, unbroken = Rig(tmp_path, "blend"), Rig(method="blend")
     for each in (rig, unbroken):
         each.send(SPELL, 0, 750)

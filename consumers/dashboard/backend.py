@@ -20,7 +20,7 @@ from koopstream.clients.keys import Keys
 from koopstream.learning import archive
 
 FRAME_PERIOD = 0.1  # seconds
-_OVERVIEW_PERIOD = 1.0
+_STREAMS_A_SECOND = 1000  # for which the overview is made anew
 _REQUEST_TIMEOUT = 5.0
 
 
@@ -61,8 +61,9 @@ class Backend:
                 await loop.run_in_executor(thread, feed.close)
 
     def overview(self, now: float) -> Overview:
-        """It is made once a second for all pages."""
-        if self._overview is None or not 0 <= now - self._overview.made_at < _OVERVIEW_PERIOD:
+        """All pages share it. It is made anew once a second, or less often if there are thousands of streams."""
+        period = max(1.0, len(self.store.streams) / _STREAMS_A_SECOND)
+        if self._overview is None or not 0 <= now - self._overview.made_at < period:
             self._overview = Overview(self.store, self.pasts, now)
         return self._overview
 

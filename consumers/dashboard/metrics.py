@@ -90,6 +90,16 @@ class StatusCollector(Collector):
             yield name, {}, counts.setdefault(name, _RisingCount()).follow(count, status.created)
 
 
+class Snapshot(Collector):
+    """A collector's metrics as they are now, for another thread to read."""
+
+    def __init__(self, collector: Collector) -> None:
+        self._metrics = list(collector.collect())
+
+    def collect(self) -> list[Metric]:
+        return self._metrics
+
+
 def _label(name: str) -> str:
     """The name with its control characters spelled out. Two different names never get the same label."""
     if name.isprintable() and not _ESCAPE.search(name):

@@ -15,12 +15,12 @@ from urllib.parse import quote
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from consumers.dashboard.access import Access
 from consumers.dashboard.backend import FRAME_PERIOD, Backend
 from consumers.dashboard.frames import FrameBuilder
-from consumers.dashboard.metrics import StatusCollector
+from consumers.dashboard.metrics import Snapshot, StatusCollector
 from consumers.dashboard.review import excerpt_csv, excerpt_fields
 from consumers.dashboard.timeline import excerpt_times
 from consumers.report import Excerpt
@@ -98,8 +98,7 @@ class _Handlers:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._pages = asyncio.Semaphore(MOST_PAGES)
-        self._registry = CollectorRegistry()
-        self._registry.register(StatusCollector(backend.store))
+        self._collector = StatusCollector(backend.store)
 
     async def events(self, request: web.Request) -> web.StreamResponse:
         if self._pages.locked():
@@ -142,7 +141,9 @@ class _Handlers:
         )
 
     async def metrics(self, _request: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(self._registry), headers={"Content-Type": CONTENT_TYPE_LATEST})
+        # With thousands of streams, writing the text takes long enough to stall the pages, so a thread does it.
+        text = await asyncio.to_thread(generate_latest, Snapshot(self._collector))
+        return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def health(self, _request: web.Request) -> web.Response:
         """The status code is 200 whatever ails the other roles, as restarting the dashboard would not mend them."""

@@ -24,7 +24,8 @@ from pipeline.demo.summary import Summary
 log = logging.getLogger(__name__)
 
 _TICK = 0.05  # seconds
-_PATIENCE = 120.0  # seconds for a role to start, or to finish once the producer has
+_PATIENCE = 600.0  # seconds for a role to start, or to finish once the producer has
+_SLOW_START = 8.0  # seconds after which the user is told why nothing has happened yet
 
 
 @dataclass(frozen=True)
@@ -93,13 +94,17 @@ class _Demo:
 
     def _start_consumers(self, address: str) -> None:
         start, connect, as_json = self._children.start, ("--connect", address), self._plan.as_json
-        listeners = [start("predictor", "predict", *connect)]
+        predictor, slow = start("predictor", "predict", *connect), time.monotonic() + _SLOW_START
         if self._plan.dashboard:  # before the monitor, which would draw over the URL
             url = self._start_dashboard(address)
             self._echo(json_line({"dashboard": url}) if as_json else f"Dashboard: {url}")
+        self._await(lambda: LISTENING in predictor.log or time.monotonic() > slow, "the predictor to start")
+        if LISTENING not in predictor.log:
+            log.info("the predictor is still starting; the first run after an install has to compile its analysis")
+        self._await(lambda: LISTENING in predictor.log, "the predictor to start")
         if as_json or self._narration is None:
-            listeners.append(start("monitor", "monitor", *connect, *(["--json"] if as_json else []), shown=True))
-        self._await(lambda: all(LISTENING in each.log for each in listeners), "the consumers to connect")
+            monitor = start("monitor", "monitor", *connect, *(["--json"] if as_json else []), shown=True)
+            self._await(lambda: LISTENING in monitor.log, "the monitor to connect")
 
     def _start_dashboard(self, address: str) -> str:
         arguments = ["dashboard", "--port", "0", "--connect", address]

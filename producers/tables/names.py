@@ -37,6 +37,7 @@ _QUALITY = re.compile(r"flags?|(?:.* )?(?:qc|qa|qf|(?:qc|qa|quality) ?(?:flag|co
 _DATE_PARTS = {
     "year": "year|yyyy|yy|yr|jahr|année|año|年",
     "month": "month|mon|mo|mm|monat|mois|mes|月",
+    "quarter": "quarter|qtr|q|quartal",
     "day": "day|dd|dy|da|day of month|tag|jour|día|dia|日",
     "day of year": "doy|day of year|jday|julian ?day|yday|day",
     "hour": "hours?|hh|hr|h|he|hour ending|stunde|heure|hora|时|時",

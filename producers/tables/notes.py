@@ -17,6 +17,10 @@ def opening_notes(source: Source, shaped: Shaped, options: TableOptions) -> list
     if pivot and pivot.left_out:
         remarks.append(f"left out {_names(pivot.left_out)}: too few readings (--columns keeps a sensor)")
     doubts = [*source.doubts, *roles.doubts(), *shaped.clock.doubts]
+    varied = [at for at, cells in source.columns.labels.items() if len(set(cells[:50])) > 1]
+    if shaped.clock.grouped and varied and not pivot and options.dt is None:
+        name = quoted(roles.names[varied[0]])
+        doubts.append(f"rows that share a stamp are taken as one after the other: if {name} names sensors, give --long")
     codes = shaped.codes.found
     if coded := [f"{codes[at]:.10g} in {quoted(shaped.channels[at])}" for at in np.flatnonzero(~np.isnan(codes))]:
         doubts.append(f"taken as codes for no value: {listed(coded)}; to name the codes yourself, give --missing")

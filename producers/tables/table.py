@@ -157,7 +157,7 @@ class Table:
         """Like `read`, but only the rows that have every value."""
         broken = False
         for block in self.read():
-            whole = np.isfinite(block.values).all(axis=1)
+            whole = np.asarray(np.isfinite(block.values).all(axis=1))
             starts, broken = block.starts | np.concatenate([[broken], ~whole[:-1]]), not whole[-1]
             if whole.any():
                 yield Block(block.values, starts, block.times)[np.asarray(whole)]

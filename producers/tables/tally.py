@@ -91,6 +91,8 @@ class Tally:
                 "many rows are not one dt apart, and give no pair: if the rate changes, select with --rows or give "
                 "--resample"
             )
+        if events["steps_back"] > max(5, 0.4 * rows):
+            found.append("the rows are not in order of time, and give few pairs: sort them")
         if events["bad_lines"]:
             found.append(f"skipped {counted(events['bad_lines'], 'bad line')}; the first is {self.bad_lines[0]}")
         return [(logging.WARNING, text) for text in found]

@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from koopstream.learning.arrays import LARGEST, Array, Mask
 from koopstream.text import date_text
 
 DAY = 86400.0
+YEAR = 365.2425 * DAY
 LOOK_BACK = 256  # rows: no verdict on a row depends on any that are further back
 _EPOCH = datetime(1970, 1, 1)
 
@@ -51,7 +55,7 @@ class Clock:
             return linked
         if self.workdays:
             days = self.days(seconds)
-            return linked | ((np.busday_count(days[:-1], days[1:], self.workdays) == 1) & (steps > DAY))
+            return np.asarray(linked | ((np.busday_count(days[:-1], days[1:], self.workdays) == 1) & (steps > DAY)))
         # Stamps may turn coarse on the way, as when they are printed with six digits. They then stand still on a round
         # value, and make up for it in one step.
         repeats = steps == 0
@@ -59,7 +63,20 @@ class Clock:
         made_up = steps < (run + 0.99) * self.dt
         rounded = self.is_tick(steps, seconds[1:]) & ((steps < 3 * run * self.dt) | (run >= LOOK_BACK))
         stands = repeats & ((run > 1) | self.is_round(seconds[1:]))
-        return np.asarray(linked | stands | ((run > 1) & (steps > 0) & (made_up | rounded)))
+        jumps = (run > 1) & (steps > 0) & (made_up | rounded)
+        return np.asarray(linked | stands | jumps | (np.abs(steps - self.dt) < 0.999 * self._resolution(seconds)))
+
+    def _resolution(self, seconds: Array) -> Array:
+        """For each step, the resolution of its stamps where that is near dt or is single precision's, and else 0."""
+        assert self.dt is not None
+        stamps = np.clip(seconds / self.unit, -1e38, 1e38)
+        single = stamps.astype(np.float32)
+        binary = np.where(single == stamps, np.spacing(np.abs(single)), 0.0) * self.unit
+        binary = np.where(binary[:-1] > 0, binary[1:], 0.0) * (np.abs(stamps[1:]) < 2**23)
+        # Rounding to a tick that is just below dt makes some steps two ticks long.
+        tick = self.unit * 10 ** np.floor(np.log10(self.dt / self.unit))
+        whole = run_lengths(_is_multiple(seconds, tick))[1:] > 2
+        return np.maximum(binary, tick * (whole & (1.05 * tick < self.dt)))
 
     def is_round(self, seconds: Array) -> Mask:
         """Whether each stamp may have been rounded to something coarser than dt."""
@@ -74,7 +91,7 @@ class Clock:
             whole = np.abs(steps / tick - 1) < 1e-3
             return np.asarray(whole & _is_multiple(seconds, tick) & (tick > 1.01 * (self.dt or self.unit)))
 
-    def days(self, seconds: Array) -> Array:
+    def days(self, seconds: Array) -> NDArray[Any]:
         """The local dates. A stamp just before midnight, as after a change to summer time, counts for the next day."""
         return ((seconds + (self.epoch or 0.0) + (self.utc_offset or 0.0) + 3600) // DAY).astype("datetime64[D]")
 
@@ -83,7 +100,8 @@ class Clock:
         ahead = np.arange(1, count + 1)
         if self.workdays:
             day = self.days(np.array([time + self.origin[0]]))
-            return time + DAY * (np.busday_offset(day, ahead, "backward", self.workdays) - day).astype(np.float64)
+            days: Any = np.busday_offset(day, ahead, "backward", self.workdays)
+            return np.asarray(time + DAY * (days - day).astype(np.float64))
         if self.months:
             day = self.days(np.array([time + self.origin[0]]))
             month = day.astype("datetime64[M]")
@@ -91,8 +109,8 @@ class Clock:
             last = (later + 1).astype("datetime64[D]") - 1
             at_end = (day + 1).astype("datetime64[M]") != month
             days = np.where(at_end, last, np.minimum(last, later.astype("datetime64[D]") + (day - month)))
-            return time + DAY * (days - day).astype(np.float64)
-        return time + (self.dt or 1.0) * ahead
+            return np.asarray(time + DAY * (days - day).astype(np.float64))
+        return np.asarray(time + (self.dt or 1.0) * ahead)
 
     def stamp_text(self, time: float) -> str:
         """A time from the first row as an ISO date or a time of day, or as a number in the stamps' own unit."""
@@ -116,7 +134,7 @@ def within_range(stamps: Array) -> Array:
 def run_lengths(flags: Mask) -> Array:
     """For each flag, how many in a row are set, up to and with it."""
     positions = np.arange(1.0, len(flags) + 1)
-    return positions - np.maximum.accumulate(np.where(flags, 0.0, positions))
+    return np.asarray(positions - np.maximum.accumulate(np.where(flags, 0.0, positions)))
 
 
 def _is_multiple(seconds: Array, tick: Array | float) -> Mask:

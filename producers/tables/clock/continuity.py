@@ -11,6 +11,7 @@ from producers.tables.clock.clock import LOOK_BACK, Clock, run_lengths
 from producers.tables.source import Rows, joined
 from producers.tables.tally import Tally
 
+ECHO = 0.25  # of dt: the same values again within this time are one row, logged twice
 _LOOK_BACK_VALUES = 1 << 16  # so a very wide table looks back over fewer rows
 
 
@@ -84,7 +85,8 @@ class Continuity:
         at = np.flatnonzero(stamped)
         seconds = seconds[at]
         steps = np.diff(seconds, prepend=np.nan)
-        if (clock.grouped and clock.steps[0] > 0) or not (steps <= 0).any():
+        echoes = np.flatnonzero((steps > 0) & (steps <= (0.0 if clock.grouped else ECHO * (clock.dt or 0.0))))
+        if not (len(echoes) or (steps <= 0).any()):
             return doubled
         # A step back to the very start begins another run, which may well start from the same state.
         run = np.cumsum((steps < 0) & (seconds <= clock.origin[self._reading]))
@@ -96,7 +98,7 @@ class Continuity:
         arrival = np.where(stood < reach, steps[np.arange(len(steps)) - stood], np.nan)
         coarse = clock.grouped | np.where(stood < reach, clock.is_tick(arrival, seconds), clock.is_round(seconds))
         alike &= ~(coarse & (stood > 0))[after]
-        before, after = at[before[alike]], at[after[alike]]
+        before, after = at[np.concatenate([before[alike], echoes - 1])], at[np.concatenate([after[alike], echoes])]
         equal = same_rows(rows.values[before], rows.values[after])
         doubled[after[equal & _same_labels(rows.episodes[before], rows.episodes[after])]] = True
         return doubled

@@ -7,12 +7,12 @@ import numpy as np
 from koopstream.errors import InputError
 from koopstream.ingest.timing import estimate_dt, irregular
 from koopstream.learning.arrays import Array
-from producers.tables.clock.clock import DAY, Clock
-from producers.tables.clock.continuity import same_rows
+from producers.tables.clock.clock import DAY, YEAR, Clock
+from producers.tables.clock.continuity import ECHO, same_rows
 from producers.tables.clock.groups import Groups, find_groups
 from producers.tables.source import Rows
 
-_MONTH = 365.2425 * DAY / 12
+_MONTH = YEAR / 12
 _DAY_NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _REPEAT = (
     "repeat. If they are too coarse for the sampling, give --dt; if rows with one stamp belong to different sensors, "
@@ -34,7 +34,8 @@ def fit_clock(clock: Clock, head: Rows, resample: float | None) -> Clock:
     clock, seconds, values = _started(clock, head)
     if len(seconds) < 2:
         return _stepping(clock, clock.dt) if clock.dt else clock
-    changed, repeats = ~same_rows(values[1:], values[:-1]), np.diff(seconds) == 0
+    changed, steps = ~same_rows(values[1:], values[:-1]), np.diff(seconds)
+    repeats = (steps >= 0) & (steps <= ECHO * max(0.0, np.quantile(steps, 0.75)))
     if np.sum(repeats & changed) <= 0.1 * changed.sum():  # the repeats are rows that were logged twice
         once = np.concatenate([[True], changed | ~repeats])
         seconds, values = seconds[once], values[once]
@@ -71,8 +72,10 @@ def _fitted(clock: Clock, seconds: Array, values: Array, lenient: bool) -> Clock
         return _grouped(clock, groups)
     if given is not None:
         return _reconciled(clock, given, steps, step)
+    if not steps.any() and not lenient:
+        return Clock(remark="which never advances")
     if step is None or np.mean(steps == 0) > 0.25:
-        if lenient or not len(steps):
+        if lenient:
             return clock
         raise InputError(_REPEAT)
     return _by_calendar(plain, seconds, given)
@@ -104,7 +107,7 @@ def _reconciled(clock: Clock, dt: float, steps: Array, step: float | None) -> Cl
     near = steps[np.abs(steps - dt) < 0.999 * tick]
     if np.mean(steps == 0) > 0.25 or (len(near) > 0.9 * len(steps) and abs(near.mean() - dt) < 0.02 * dt):
         middle = min(dt, 2 * tick)
-        bounds = (middle - 0.999 * tick, middle + 0.999 * tick)
+        bounds = (middle - 0.999 * tick, max(middle + 0.999 * tick, 1.5 * tick))
         return replace(clock, steps=bounds, grouped=True, remark="too coarse to show every gap")
     scale, remark = dt / step, f"whose step of {step / clock.unit:g} is taken as --dt"
     origin = tuple(scale * seconds for seconds in clock.origin)

@@ -41,7 +41,10 @@ def find_groups(seconds: Array, values: Array, insist: bool) -> Groups | None:
     if dt <= 0 or np.mean(np.abs(rates - dt) < 0.3 * dt) < 0.6 or not (tied or len(lasts) >= _FEWEST_DISTINCT):
         return None
     longest = float(np.quantile(sizes, 0.98, method="higher")) + 0.5 * size
-    whole = (periods > 0) & (periods < dt * longest)
+    # A packet that is late is made up for by the next ones. After one that is lost, all are late.
+    delay = np.pad(seconds[lasts] - dt * lasts, 2, "edge")
+    least = np.minimum.reduce([delay[:-2], delay[1:-1], delay[2:]])
+    whole = (periods > 0) & ((periods < dt * longest) | (least[3:] - least[:-3] < 0.5 * size * dt))
     if not whole.any():
         return None
     rows, elapsed = np.cumsum([0, *sizes[whole]]), np.cumsum([0, *periods[whole]])
@@ -58,7 +61,8 @@ def find_groups(seconds: Array, values: Array, insist: bool) -> Groups | None:
 
 def _is_even(seconds: Array, short: Mask) -> bool:
     """Whether a few short steps come so evenly that they are a matter of rounding."""
-    line = np.linspace(seconds[0], seconds[-1], len(seconds))
+    rows, seconds = np.arange(len(seconds)), seconds - seconds[0]
+    line = np.polyval(np.polyfit(rows, seconds, 1), rows)
     return bool(short.sum() > 4 and np.ptp(seconds - line) < 1.2 * np.median(np.diff(seconds)[~short]))
 
 

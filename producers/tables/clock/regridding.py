@@ -31,7 +31,7 @@ class Regridding:
             raise InputError(f"--resample needs the times of the rows, and {label} has no stamps: give --dt as well")
         self._clock, self._step = clock, step
         first = Continuity(clock, Tally()).feed(head)
-        times = np.arange(len(first)) * (clock.dt or 1.0) if clock.grouped else first.times
+        times = np.arange(len(first), dtype=np.float64) * (clock.dt or 1.0) if clock.grouped else first.times
         self._longest = np.maximum(longest_gaps(times, codes.cleaned(first.values), step), LONG_GAP * intervals)
         steps = np.diff(times)
         usual = float(np.quantile(steps[steps > 0], 0.75, method="lower")) if (steps > 0).any() else step

@@ -8,7 +8,7 @@ import numpy as np
 from koopstream.errors import InputError
 from koopstream.ingest.timing import estimate_dt, follows
 from koopstream.learning.arrays import Array
-from producers.tables.clock.clock import DAY, Clock, within_range
+from producers.tables.clock.clock import DAY, YEAR, Clock, within_range
 from producers.tables.decode import calendar
 from producers.tables.names import time_unit
 from producers.tables.source import Columns, Kind, Selection
@@ -50,6 +50,8 @@ def read_stamps(stamps: Array, columns: Columns, selection: Selection, dt: float
         step = DAY * (estimate_dt(stamps[:, 0]) or 0.0)
         if "dat" in name.casefold() or np.isclose(step, _LOGGING_INTERVALS, rtol=1e-3).any():
             return Clock(dt, DAY, (0,), epoch=-DAY * serial[2], remark="in days")
+    if unit is None and "dat" in name.casefold() and 1700 < first < 2200:
+        return Clock(dt, YEAR, (0,), remark="in years")
     unit = unit or next((unit for unit in (1e-3, 1e-6, 1e-9) if 6e8 < first * unit < 4e9), 1.0)
     return Clock(dt, unit, (0,), epoch=0.0 if 6e8 < first * unit < 4e9 else None, remark=f"in {_UNITS[unit]}")
 

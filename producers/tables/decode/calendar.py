@@ -17,7 +17,7 @@ _SPANS = {"hour": (3600.0, 24), "minute": (60.0, 60), "second": (1.0, 61), "mill
 def stamps(parts: Sequence[str], columns: Sequence[Array], count: int) -> Array:
     """The stamps of `count` rows, as `Rows` holds them. Each column is (count, 1), or (count, 3) if it holds dates.
 
-    Besides the names above, a part is "year", "month", "day", "day of year", "hour", "minute", "second",
+    Besides the names above, a part is "year", "quarter", "month", "day", "day of year", "hour", "minute", "second",
     "millisecond", "hhmm" or "hhmmss". A date that does not exist is NaN.
     """
     if not parts:
@@ -31,6 +31,8 @@ def stamps(parts: Sequence[str], columns: Sequence[Array], count: int) -> Array:
 def _seconds(fields: dict[str, Array]) -> Array:
     if PACKED in fields:
         packed = fields.pop(PACKED)
+        months = np.round(100 * packed)  # some write 1990.01
+        packed = np.where((packed < 3000) & (np.abs(100 * packed - months) < 1e-6), months, packed)
         for digits, lacking in ((6, 1), (8, 0), (10, 0), (12, 0)):  # fill up to yyyymmddhhmmss
             packed = np.where(
                 (packed >= 10.0 ** (digits - 1)) & (packed < 10.0**digits), 100 * packed + lacking, packed
@@ -44,6 +46,8 @@ def _seconds(fields: dict[str, Array]) -> Array:
         packed = fields.pop("hhmmss")
         minute, second = (np.where(part < 60, part, np.nan) for part in (packed // 100 % 100, packed % 100))
         fields |= {"hour": packed // 1e4, "minute": minute, "second": second}
+    if "quarter" in fields:
+        fields["month"] = 3 * fields["quarter"] - 2
     if "year" in fields:
         year, one = full_year(fields["year"]), np.ones(1)
         fields[DATE] = _midnight(year, fields.get("month", one), fields.get("day", one))

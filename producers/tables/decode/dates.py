@@ -43,10 +43,12 @@ _ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JS
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})")
 _NAMED = re.compile(r"(?=.*[A-Za-z]{3})(?=\D*\d+\D+\d+\D*$)[\w ,./-]{8,40}")  # a month's name and two numbers
 _MONTH = re.compile(r"(?P<year>\d{4})(?:[-/]|-?M)(?P<month>\d\d?)|(?P<month_first>\d\d?)[-/](?P<year_last>\d{4})")
-_NAMED_MONTH = re.compile(r"[A-Za-z]{3,9}\.?[ -]\d{4}|\d{4}[ -][A-Za-z]{3,9}")
+_NAMED_MONTH = re.compile(r"[A-Za-z]{3,9}\.?[ -]\d{4}|\d{4}[ -][A-Za-z]{3,9}|[A-Za-z]{3}-\d\d")
 _QUARTER = re.compile(r"(?=.*(?P<year>\d{4}))(?:\d{4}[ -]?)?Q(?P<quarter>[1-4])(?:[ -]\d{4})?")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:[T_ -]?([0-2]\d[0-5]\d(?:[0-5]\d(?:\.\d+)?)?)Z?)?")
 _DURATION = re.compile(r"(\d+) days?")
+_MONTH_NAMES = "january february march april may june july august september october november december"
+MONTHS = {form: float(at) for at, name in enumerate(_MONTH_NAMES.split(), 1) for form in (name, name[:3], name[:4])}
 _EPOCH = date(1970, 1, 1)
 
 
@@ -87,7 +89,9 @@ def utc_offset(cell: str) -> float | None:
 def shows_order(cell: str) -> bool:
     """Whether the form of a date says which part is the day, as 2024-01-02 and 2 Jan 2024 do."""
     numeric = _NUMERIC.search(cell)
-    return len(numeric[1]) == 4 if numeric else re.search(r"\d{4}", _CLOCK.sub("", cell)) is not None
+    if numeric:
+        return len(numeric[1]) == 4
+    return bool(re.search(r"\d{4}", _CLOCK.sub("", cell)) or _NAMED_MONTH.fullmatch(cell))
 
 
 def full_year(year: Any) -> Any:
@@ -125,7 +129,8 @@ def _midnight(day: str) -> Readings:
     elif quarter := _QUARTER.fullmatch(day):
         found = [_day(quarter["year"], str(3 * int(quarter["quarter"]) - 2), "1")] * 3
     elif _NAMED_MONTH.fullmatch(day):
-        found = [_named_day(f"1 {day.replace('-', ' ')}", False)] * 3
+        name, year = sorted(re.split(r"\.?[ -]", day), key=str.isdecimal)
+        found = [_day(year, str(int(MONTHS.get(name.casefold(), 0))), "1")] * 3
     elif duration := _DURATION.fullmatch(day):
         found = [86400.0 * int(duration[1])] * 3
     else:

@@ -17,7 +17,8 @@ VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 
 COMMENT = re.compile(r"#(?![A-Z/\d#]+[!?]?(?:[,;\t|]|$))|```|%|//")  # but #N/A is a cell
 _Line = TypeVar("_Line")
-_WORDS = re.compile(r'"([^"]*)"|(\S+)')
+# A quoted cell, a time of day together with its offset from UTC and the zone's name, or any other run of characters.
+_WORDS = re.compile(r'"([^"]*)"|(\S*\d:\d\d(?:\.\d+)? (?:\+[01]|-0)\d:?(?:00|30|45)(?: [A-Z]{3,5})?(?!\S)|\S+)')
 _QUOTED = re.compile(r'"(?<![^,;\t| \n]")[^"]{0,2000}"')
 _ONE_NUMBER = re.compile(r" *[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)? *")
 _NOT_TWO_NUMBERS = re.compile(r",0\d|-0,|^[^,]*$")

@@ -9,7 +9,7 @@ from itertools import pairwise
 from koopstream.errors import InputError
 from producers.tables.decode import settings
 from producers.tables.decode.dialect import SPACES, VALUES, Record, kind_of, past_preamble
-from producers.tables.decode.numerals import Notation, is_number
+from producers.tables.decode.numerals import Notation, is_excuse, is_number
 from producers.tables.names import may_count_rows, may_mean_time, means_time
 from producers.tables.source import Kind
 
@@ -91,7 +91,7 @@ def _first_data_row(rows: Sequence[Record], kinds: Sequence[Kind], least: int) -
 
     def words(row: Record) -> bool:
         right, wrong = tally(row)
-        return wrong > 0 and not right
+        return (wrong > 0 or (row is rows[0] and any(map(is_excuse, row.cells)))) and not right
 
     runs = (at for length in (_RUN, 1) for at in range(len(rows)) if all(map(valid, rows[at : at + length])))
     first = next(runs, None)

@@ -9,13 +9,16 @@ from itertools import islice
 
 from koopstream.errors import InputError
 
+_EXCUSE = re.compile(  # what loggers and historians write in place of a reading
+    r"unavailable|unknown|undefined|undef|invalid|bad(?: input| data| value| quality)?|err|error|fail(?:ed|ure)?|fault"
+    r"|offline|empty|void|n\.?d\.?|no[ _]?(?:data|value|signal|reading|sample|result)|disconnected"
+    r"|not[ _](?:available|connect(?:ed)?)|(?:i/o )?time ?out|(?:comm|calc) fail(?:ed|ure)?|over(?:load|range|flow)"
+    r"|under(?:range|flow)|out of (?:range|serv(?:ice)?)|[-+]?over|burnout",
+    re.IGNORECASE,
+)
 _MISSING = re.compile(
     r"|[-–—?*._]+|n/?a|n\.a\.|#[A-Z/0]+[!?]?|#+|null|none|nil|nat|<na>|missing|\\N"
-    r"|unavailable|unknown|undefined|undef|invalid|bad(?: input| data| value| quality)?|err|error|fail(?:ed|ure)?|fault"
-    r"|offline|empty|void|n\.?d\.?|no[ _]?(?:data|value|signal|reading|sample|result)"
-    r"|not[ _](?:available|connect(?:ed)?)|(?:i/o )?time ?out|(?:comm|calc) fail(?:ed|ure)?|disconnected"
-    r"|over(?:load|range|flow)|under(?:range|flow)|out of (?:range|serv(?:ice)?)|[-+]?over|burnout"
-    r"|[-+]?(?:[qs]?nan(?:\(\w*\))?|inf(?:inity)?|∞|1\.#[A-Z]+0*)",
+    rf"|[-+]?(?:[qs]?nan(?:\(\w*\))?|inf(?:inity)?|∞|1\.#[A-Z]+0*)|{_EXCUSE.pattern}",
     re.IGNORECASE,
 )
 _PLAIN = re.compile(r"[-+]?(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[eEdD][-+]?\d+)?")
@@ -32,6 +35,11 @@ SWITCH_STATES = {
 def is_missing(cell: str) -> bool:
     """Whether a stripped cell is one of the ways to write "no value"."""
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_excuse(cell: str) -> bool:
+    """Whether a cell is one of the words for "no value" that may as well be a column's name, such as "error"."""
+    return _EXCUSE.fullmatch(cell) is not None
 
 
 def is_word(cell: str) -> bool:

@@ -41,7 +41,7 @@ class Parser:
     notations: Sequence[Notation]
     blank_is_missing: bool  # in a table of one column, a blank line is an empty cell
     words: frozenset[str]  # those that stand for no value in this table, in lower case
-    switches: frozenset[int]  # the columns that may hold on and off
+    spelled: Mapping[int, Mapping[str, float]]  # by the column, the words that stand for numbers there
 
     def parse(self, data: bytes, first_line: int, selection: Selection, compiled: bool, last: bool) -> Rows:
         """The data rows in these whole records, of which the first is in line `first_line`, counted from 0.
@@ -57,10 +57,13 @@ class Parser:
         return rows
 
     def reader(self, column: int, switch: bool = False) -> Callable[[str], Any]:
-        """Reads a cell: into three readings in a column of dates, and else into a number. It raises ValueError."""
+        """A function from a cell to a number, or to three readings of a date, which raises `ValueError` if it cannot.
+
+        With `switch`, on and off are numbers whatever else the column holds.
+        """
         dated = self.heading.kinds[column] in DATES
         plain: Callable[[str], Any] = dates.readings if dated else self.notations[column].read
-        known: dict[str, Any] = dict(SWITCH_STATES) if (switch or column in self.switches) and not dated else {}
+        known: dict[str, Any] = {} if dated else dict(SWITCH_STATES if switch else self.spelled.get(column, {}))
         known |= dict.fromkeys(self.words, (math.nan,) * 3 if dated else math.nan)
         if not known:
             return plain
@@ -161,14 +164,15 @@ class Parser:
 
     def _mark_footer(self, rows: Rows, last: Sequence[Record]) -> None:
         """Mark the rows at the very end that start with a word where data belongs, such as a row of totals."""
-        footer = {}
+        footer: dict[int, Fault] = {}
         for row, record in zip(range(len(rows) - 1, -1, -1), reversed(last), strict=False):
-            label = next(filter(None, record.cells), "")
+            label = next(filter(_TOTAL.fullmatch, record.cells), None) or next(filter(None, record.cells), "")
             if kind_of(label) is Kind.EMPTY:
                 continue
             remark = label[0].isalpha() or record.width == 1 < self.heading.least
-            total = _TOTAL.fullmatch(label) and np.isnan(rows.stamps[row]).all()
-            in_numbers = self.heading.kinds[record.cells.index(label)] is not Kind.TEXT
+            first = label == next(filter(None, record.cells))
+            total = _TOTAL.fullmatch(label) and np.isnan(rows.stamps[row]).all() and (first or row in rows.faults)
+            in_numbers = self.heading.kinds[record.cells.index(label) :][:1] != [Kind.TEXT]
             if kind_of(label) is not Kind.TEXT or not (total or (remark and in_numbers and row in rows.faults)):
                 rows.faults.update(footer)
                 return

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, zip_longest
 from pathlib import Path
@@ -17,9 +17,17 @@ from producers.tables.decode.chunks import Chunk, Stopped, line_count, lines_of,
 from producers.tables.decode.dialect import ONE_COLUMN, SPACES, VALUES, Record, find_delimiter, kind_of, records
 from producers.tables.decode.encoding import narrow_encoding, narrowed
 from producers.tables.decode.heading import Heading, find_heading
-from producers.tables.decode.numerals import SWITCH_STATES, Notation, is_number, is_switch, is_word, notations
+from producers.tables.decode.numerals import (
+    SWITCH_STATES,
+    Notation,
+    is_missing,
+    is_number,
+    is_switch,
+    is_word,
+    notations,
+)
 from producers.tables.decode.parsing import DATES, FOOTER_LINES, Extent, Parser, TextPart
-from producers.tables.names import means_sensor
+from producers.tables.names import may_mean_date_part, means_sensor
 from producers.tables.options import TableOptions
 from producers.tables.source import HEAD_ROWS, Columns, Kind, Part, Selection, counted, few_rows, listed, quoted
 
@@ -28,7 +36,6 @@ _HEAD_BYTES = 4 << 20
 _PATIENCE = 1.0  # seconds that a slow pipe is watched, for a good dt, before its rows are handed on
 _FEWEST_ROWS, _FEWEST_UNNAMED = 3, 8  # to understand a pipe; a time column without a name must prove itself
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", SPACES: "spaces"}
-_BINARY = {"", "0", "1", *(form for word in SWITCH_STATES for form in (word, word.upper(), word.title()))}
 _RECURRING = 3  # a word among numbers in this many of the first rows is no slip, but stands for no value
 
 # Given a size in bytes, the table's bytes from the start, in chunks of about that size.
@@ -126,15 +133,13 @@ class TextSource:
             return None
         body = _body(found, heading, words)
         columns = _columns(body, len(heading.kinds))
-        # A column that is empty so far may be a switch too. A stray "off" among real numbers is not taken for 0.
-        switches = {at for at, kind in enumerate(heading.kinds) if kind is Kind.TEXT and is_switch(columns[at])}
-        kinds = [Kind.NUMBER if at in switches else kind for at, kind in enumerate(heading.kinds)]
-        switches |= {at for at, kind in enumerate(kinds) if kind is Kind.EMPTY or set(columns[at]) <= _BINARY}
+        spelled = {at: known for at, cells in enumerate(columns) if (known := _vocabulary(heading, at, cells))}
+        kinds = [Kind.NUMBER if at in spelled and kind is Kind.TEXT else kind for at, kind in enumerate(heading.kinds)]
         numeric = (cells if kind is Kind.NUMBER else () for cells, kind in zip(columns, kinds, strict=True))
         double_spaced = sum(not record.comment for record in found if record.line >= heading.start) >= 2 * len(body) - 1
         blank_is_missing = len(kinds) == 1 and not double_spaced
         heading, notation = replace(heading, kinds=kinds), notations(numeric, delimiter)
-        return Parser(place, encoding, delimiter, heading, notation, blank_is_missing, words, frozenset(switches)), body
+        return Parser(place, encoding, delimiter, heading, notation, blank_is_missing, words, spelled), body
 
     def _profile(self, body: list[Record]) -> Columns:
         heading = self._parser.heading
@@ -213,6 +218,15 @@ def _without(words: frozenset[str], rows: list[Record]) -> list[Record]:
     if not words:
         return rows
     return [row._replace(cells=["NaN" if cell.casefold() in words else cell for cell in row.cells]) for row in rows]
+
+
+def _vocabulary(heading: Heading, at: int, cells: Sequence[str]) -> Mapping[str, float] | None:
+    """The words that stand for numbers in a column. A stray "off" among real numbers is not taken for 0."""
+    kind = heading.kinds[at]
+    if kind is Kind.TEXT and may_mean_date_part(heading.names[at], "month"):
+        return dates.MONTHS if all(cell.casefold() in dates.MONTHS for cell in cells if cell) else None
+    binary = kind is Kind.NUMBER and all(cell in ("0", "1") or is_missing(cell) or is_switch([cell]) for cell in cells)
+    return SWITCH_STATES if binary or kind is Kind.EMPTY or (kind is Kind.TEXT and is_switch(cells)) else None
 
 
 def _recurring_words(body: list[Record]) -> frozenset[str]:

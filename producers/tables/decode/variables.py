@@ -48,7 +48,7 @@ def from_variables(
     if not numeric:
         raise InputError(f"{path} holds no array of numbers{hint}")
     offer = listed([f"{name} ({_size(runs)})" for name, runs in numeric.items()], 20)
-    chosen, labels = [], []
+    chosen, labels = list[str](), list[str]()
     for asked in [name.strip().strip("/") for name in (options.variable or "").split(",")]:
         inside = {
             name: runs for name, runs in numeric.items() if not asked or re.match(rf"{re.escape(asked)}[./]", name)

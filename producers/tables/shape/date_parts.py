@@ -13,10 +13,10 @@ from producers.tables.decode import calendar
 from producers.tables.decode.calendar import CLOCK, DATE, NUMBER, PACKED
 from producers.tables.source import Columns, Kind
 
-Stamping = dict[str, int]  # the column of each part, from the largest part to the smallest
+Stamping = dict[str, int]  # the column of each part, with those of the day before those of the time of day
 
 IN_ORDER = ("year", "month", "day", "hour", "minute", "second", "millisecond")
-_DAYS = (IN_ORDER[:3], ("year", "day of year"), IN_ORDER[:2])
+_DAYS = (IN_ORDER[:3], ("year", "day of year"), IN_ORDER[:2], ("year", "quarter"))
 _TIMES = (*(IN_ORDER[3:stop] for stop in (7, 6, 5, 4)), (CLOCK, "millisecond"), (CLOCK,), ("hhmm",), ("hhmmss",))
 
 
@@ -41,10 +41,12 @@ def find_stamping(columns: Columns, free: Sequence[int], single: int | None, ins
         evenness = _evenness(stamps_of(columns, stamping))
         named = any(columns.names[at] for at in stamping.values())
         if PACKED in stamping:
-            named = _is_named(columns, stamping[PACKED], PACKED)
+            named = names.may_mean_date_part(columns.names[stamping[PACKED]], PACKED)
         natural = {DATE, CLOCK} >= set(stamping) or PACKED in stamping
         wins_ties = named and within and natural if within or firm else not best or len(stamping) > len(best)
-        if evenness > (0 if named else 0.8) and (evenness > score or (evenness == score and wins_ties)):
+        if evenness > (0 if named or (firm and within) else 0.7) and (
+            evenness > score or (evenness == score and wins_ties)
+        ):
             best, score, firm, single = stamping, evenness, True, single if insist else None
     return best
 
@@ -77,11 +79,15 @@ def _days(columns: Columns, free: Sequence[int]) -> Iterator[Stamping]:
         if columns.kinds[at] is Kind.DATE and not np.any(np.nan_to_num(values) % DAY):
             yield {DATE: at}
         elif columns.kinds[at] is Kind.NUMBER:
-            may_be_packed = first >= 1e5 and (_is_named(columns, at, PACKED) or not name or at == 0)
+            may_be_packed = first >= 1700 and (_is_named(columns, at, PACKED) or not name or at == 0)
             if may_be_packed and _is_valid(columns, {PACKED: at}):
                 yield {PACKED: at}
             if _is_named(columns, at, "year") or (not name and 1900 <= first < 2100 and first % 1 == 0):
                 yield from filter(None, (_extended(columns, free, {"year": at}, parts[1:]) for parts in _DAYS))
+                before = [each for each in (at - 2, at - 1) if each in free and not columns.names[each]]
+                for parts in (("day", "month"), ("month", "day")) if len(before) == 2 else ():
+                    if _is_valid(columns, stamping := {**dict(zip(parts, before, strict=True)), "year": at}):
+                        yield stamping
     yield {}
 
 
@@ -92,6 +98,7 @@ def _extended(columns: Columns, free: Sequence[int], stamping: Stamping, parts: 
         last = next(reversed(stamping.values()), -1)
         for at in sorted(set(free) - set(stamping.values()), key=lambda at: (at < last, abs(at - last))):
             adjacent = bool(stamping) and at == last + 1 and not columns.names[at] and DATE not in stamping
+            adjacent &= part != "quarter"
             if part == CLOCK:
                 fits = columns.kinds[at] is Kind.CLOCK
             else:
@@ -114,7 +121,7 @@ def _is_named(columns: Columns, at: int, part: str) -> bool:
 
 def _is_valid(columns: Columns, stamping: Stamping) -> bool:
     """Whether the parts make a date in all but a stray one of the rows that have them all."""
-    filled = np.isfinite(columns.head[:, list(stamping.values())]).all(axis=1)
+    filled = np.asarray(np.isfinite(columns.head[:, list(stamping.values())]).all(axis=1))
     invalid = np.isnan(stamps_of(columns, stamping)[filled])
     return bool(2 * filled.sum() > len(filled) and invalid.mean() <= 0.002)
 

@@ -72,7 +72,9 @@ class Pivot:
         self._together = _TOGETHER * float(np.median(known)) if len(known) else 0.0
         self.step: float | None = None
         if used and len(known) and (resampled or self.mixed or not self._are_read_together(head, len(used))):
-            self._together, self.step = 0.0, estimate_dt(own[used[(len(used) - 1) // 2]]) or float(known.min())
+            middle = used[(len(used) - 1) // 2]
+            usual, fitted = intervals[middle] or float(known.min()), estimate_dt(own[middle]) or 0.0
+            self._together, self.step = 0.0, fitted if abs(fitted - usual) < 0.1 * usual else float(f"{usual:.1e}")
         self.rows = self._samples(readings)
 
     def _stamped(self, readings: RowStream) -> RowStream:
@@ -103,10 +105,12 @@ class Pivot:
     def _are_read_together(self, head: Rows, sensors: int) -> bool:
         """Whether the readings fall into short clusters, most of which hold most of the sensors."""
         head = head[np.flatnonzero(self._slots(head) >= 0)]
-        firsts = np.flatnonzero(self._cluster_starts(head))
+        starts = self._cluster_starts(head)
+        firsts = np.flatnonzero(starts)
         seconds, lasts = self._seconds(head), np.append(firsts[1:], len(head)) - 1
         short = np.median(seconds[lasts] - seconds[firsts]) <= 2 * self._together
-        return bool(short and (sensors == 1 or np.quantile(lasts - firsts + 1, 0.75) > 0.75 * sensors))
+        present = np.unique(np.cumsum(starts) * len(self._sensors) + self._slots(head))
+        return bool(short and len(present) > 0.8 * sensors * len(firsts))
 
     def _slots(self, rows: Rows) -> NDArray[np.intp]:
         """Each reading's sensor by its position: -1 for one that is left out, and -2 for one that is new."""

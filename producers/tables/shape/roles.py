@@ -12,7 +12,7 @@ from producers.tables.clean import Codes
 from producers.tables.decode import calendar
 from producers.tables.options import TableOptions
 from producers.tables.shape import date_parts, time_column
-from producers.tables.shape.tags import Census, takes_turns
+from producers.tables.shape.tags import MOST_TAGS, Census, takes_turns
 from producers.tables.source import Columns, Kind, RowStream, Selection, counted, listed, quoted
 
 _MOST_SEARCHED = 1000  # among more columns than this, some smooth one would pass for a clock by chance
@@ -73,7 +73,7 @@ class Roles:
         found = [
             f"{quoted(name)} holds neither numbers nor dates of a known form, so gaps in time cannot be seen"
             for name, kind in zip(self.names, columns.kinds, strict=True)
-            if kind is Kind.TEXT and names.means_time(name)
+            if kind is Kind.TEXT and (names.means_time(name) or names.may_mean_date_part(name, calendar.PACKED))
         ]
         for at in () if self._asked else self.selection.channels:
             if time_column.steady_step(time_column.first_values(columns, at)):
@@ -126,10 +126,29 @@ class Roles:
                 self._reasons[at] = "not numeric"
             elif kind in (Kind.DATE, Kind.CLOCK) or (at in self._searched and names.means_time(self.names[at])):
                 self._reasons[at] = "dates or times"
+            elif at in self._searched and self._is_another_clock(at, stamping):
+                self._reasons[at] = "dates or times"
+            elif at and not columns.names[at] and self._is_beside_settings(at):
+                self._reasons[at] = "an instrument's settings"
             elif at == 0 and self._labels_rows():
                 self._reasons[at] = "row numbers"
             elif at in self._searched and self._is_quality_flag(at, "year" in stamping):
                 self._reasons[at] = "a quality flag, by the look of it (--columns keeps it)"
+
+    def _is_another_clock(self, at: int, stamping: date_parts.Stamping) -> bool:
+        """Whether it repeats the stamps, or is named for the time and runs like it, as where each channel has its own."""
+        if calendar.NUMBER not in stamping or at in self._taken or self.counts_rows:
+            return False
+        name, head = self._columns.names[at], self._columns.head
+        if not name:
+            return np.array_equal(head[:, at], head[:, stamping[calendar.NUMBER]], equal_nan=True)
+        return names.may_mean_time(name) and name != "T" and bool(time_column.steady_step(head[:, at]))
+
+    def _is_beside_settings(self, at: int) -> bool:
+        """Whether it and the column of text to its left are filled only in the first of the rows."""
+        keys = self._columns.labels.get(at - 1, ())
+        end = max((row for row, key in enumerate(keys) if key), default=len(keys)) + 1
+        return end < len(keys) and not np.isfinite(self._columns.head[end:, at]).any()
 
     def _labels_rows(self) -> bool:
         """Whether the first column is the nameless index that R and pandas write, of which some rows were dropped."""
@@ -170,22 +189,24 @@ class Roles:
             selection = replace(timed, channels=np.array(values), tag=tag)
             if takes_turns(columns, tag, stamps, self._head[:, values[0]]):
                 return self._counted(selection)
-            # A file that is sorted by sensor shows only one in its first rows.
-            if (
-                self._scan
-                and len(values) == 1
-                and columns.kinds[tag] is Kind.TEXT
-                and names.means_sensor(self.names[tag])
-            ):
-                few = len(set(columns.labels.get(tag, ()))) <= len(columns.head) / 2
-                if few and self._counted(selection) and self.census and self.census.concurrent:
+            # A file that is sorted by sensor shows only one in its first rows, and one of many sensors no second turn.
+            labels = columns.kinds[tag] is Kind.TEXT or (
+                names.means_value(self.names[values[0]]) and not np.any(columns.head[:, tag] % 1 > 0)
+            )
+            if self._scan and len(values) == 1 and labels and names.means_sensor(self.names[tag]):
+                census = Census.of(rows for rows, _ in self._scan(selection))
+                if census.concurrent:
+                    self.census = census
                     return selection
-                self.census = None
         return None
 
     def _counted(self, selection: Selection) -> Selection:
         if self._scan:
-            self.census = Census.of((rows for rows, _ in self._scan(selection)), self._label)
+            self.census = Census.of(rows for rows, _ in self._scan(selection))
+            if len(self.census.spans) > MOST_TAGS:
+                raise InputError(
+                    f"{self._label} names over {MOST_TAGS:,} sensors: give --long the column of their names"
+                )
         return selection
 
     def _channels(self, timed: Selection) -> list[int]:

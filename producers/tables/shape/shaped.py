@@ -23,6 +23,9 @@ from producers.tables.shape.tags import Census
 from producers.tables.source import HEAD_ROWS, Rows, RowStream, Selection, Source, counted, peek, quoted
 from producers.tables.tally import Tally
 
+_FEWEST_STAMPS = 12  # distinct ones, to fit a clock to
+_MOST_VALUES = 1 << 19  # in the first rows that it is fitted to
+
 
 class Shaped:
     """Reads as much of the source as it takes to know the `channels`, the `clock` and the `codes`.
@@ -54,6 +57,9 @@ class Shaped:
         self.range, self.rows = self._row_range(selection), self._selected(selection)
         wanted = min(HEAD_ROWS, len(columns.head)) if selection.time or options.resample else 1
         self.head = self._peek(wanted)
+        if selection.time and not source.live and len(np.unique(self.head.stamps[:, 0])) < _FEWEST_STAMPS:
+            wanted = max(wanted, _MOST_VALUES // (len(self.channels) + 8))  # they are coarse, or shared by many sensors
+            self.head = self._peek(wanted)
         self.reversed = bool(selection.time) and runs_backwards(self.head.stamps[self.head.sound()])
         if self.reversed and endless:
             raise InputError(f"{label} has its newest row first, so it cannot be followed")
@@ -72,6 +78,8 @@ class Shaped:
             self._widen(clock, options, tally)
         with self._about_the_stamps():
             self.clock = fit_clock(clock, self.head, self.resample)
+        if not self.clock.readings:
+            self.clock = replace(self.clock, dt=options.dt or columns.dt)
 
     @property
     def as_stored(self) -> bool:
@@ -91,7 +99,7 @@ class Shaped:
 
     def _widen(self, clock: Clock, options: TableOptions, tally: Tally) -> None:
         live, roles = self._source.live, self.roles
-        census = roles.census or Census.of([self.head], self._label)
+        census = roles.census or Census.of([self.head])
         readings = self.rows if live or options.skip_bad_lines else without_bad_lines(self.rows)
         self.pivot = pivot = Pivot(
             self._label,
@@ -106,7 +114,7 @@ class Shaped:
         )
         self.channels, self.rows, self.resample = pivot.channels, pivot.rows, options.resample or pivot.step
         most = max(count for count, _, _ in census.spans.values())
-        self.head = self._peek(max(2, most - 1) if live else max(8, min(HEAD_ROWS, (1 << 21) // len(self.channels))))
+        self.head = self._peek(max(2, most - 1) if live else max(8, min(HEAD_ROWS, _MOST_VALUES // len(self.channels))))
         named = options.missing is not None
         self.codes = (
             Codes.given(options.missing_codes, len(self.channels)) if named else Codes.evident(self.head.values)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from koopstream.errors import InputError
 from koopstream.learning.arrays import Array
 from producers.tables import names
 from producers.tables.source import Columns, Kind, Rows
@@ -47,7 +46,7 @@ def takes_turns(columns: Columns, at: int, stamps: Array, values: Array) -> bool
         return False
     stamped = np.isfinite(stamps)
     (found, tags), stamps, values = numbered(labels[stamped]), stamps[stamped], values[stamped]
-    if not 2 <= len(found) <= len(tags) / 2 + (len(tags) == len(columns.head) >= 1000) * len(tags) / 4:
+    if not 2 <= len(found) <= len(tags) / 2:
         return False
     order = np.argsort(tags, kind="stable")
     own = np.diff(tags[order]) == 0  # of the steps in that order, those from a sensor's reading to its next
@@ -78,7 +77,8 @@ class Census:
     rows: int = 0
 
     @classmethod
-    def of(cls, pieces: Iterable[Rows], label: str) -> "Census":
+    def of(cls, pieces: Iterable[Rows]) -> "Census":
+        """The count stops once there are more than `MOST_TAGS` sensors."""
         census, last = cls(), None
         for rows in pieces:
             rows = rows[np.flatnonzero(rows.sound() & ~np.isnan(rows.stamps).all(axis=1))]
@@ -93,13 +93,14 @@ class Census:
             census.turns, census.rows, last = census.turns + int(turns.sum()), census.rows + len(rows), rows.tail(1)
             census._add(rows)
             if len(census.spans) > MOST_TAGS:
-                raise InputError(f"{label} names over {MOST_TAGS:,} sensors: give --long the column of their names")
+                break
         return census
 
     @property
     def concurrent(self) -> bool:
         """Whether several sensors were read over the same time, and not one after the other."""
-        return len(self.spans) > 1 and ((self.rises and self.falls) or self.shared > 1 or self.turns > 0.1 * self.rows)
+        several = 1 < len(self.spans) <= min(MOST_TAGS, self.rows / 3)
+        return several and ((self.rises and self.falls) or self.shared > 1 or self.turns > 0.1 * self.rows)
 
     def sensors(self) -> list[str]:
         """Their names in natural order, so that the channels do not depend on which sensor reported first."""

@@ -8,8 +8,9 @@ from koopstream.ingest.timing import estimate_dt, follows
 from koopstream.learning.arrays import Array
 from producers.tables import names
 from producers.tables.clock.clock import within_range
+from producers.tables.clock.groups import find_groups
 from producers.tables.clock.stamps import runs_backwards
-from producers.tables.source import Columns, Kind
+from producers.tables.source import HEAD_ROWS, Columns, Kind
 
 
 def first_values(columns: Columns, at: int) -> Array:
@@ -58,13 +59,15 @@ def steady_step(values: Array) -> float | None:
 def _merit(columns: Columns, at: int, asked: bool) -> float:
     """0 for a column that is not the time. Of those that may be, one that ticks with every row is the best."""
     name, kind, written = columns.names[at], columns.kinds[at], first_values(columns, at)
-    if 2 * len(written) < len(columns.head) or (len(written) > 1 and not np.ptp(written)):
+    if 2 * len(written) < len(columns.head):
         return 0
+    if len(written) > 1 and not np.ptp(written):  # it may yet advance, after more rows than these
+        return 0.5 * (len(written) > HEAD_ROWS / 2 and (names.means_time(name) or kind is not Kind.NUMBER))
     since_1970 = len(written) > 0 and written[0] > 6e8
     named = names.means_time(name) or kind is not Kind.NUMBER
     # A column such as "position" or "time left" may fall steadily, and must not turn the table round.
     values = _oldest_first(written) if named or since_1970 or not name or names.abbreviates_time(name) else written
-    ticks = 10 * (len(values) < 2 or np.mean(np.diff(values) > 0) > 0.6)
+    ticks = 10 * bool(len(values) < 2 or np.mean(np.diff(values) > 0) > 0.6)
     if named:
         return ticks + (4 if names.means_time(name) else 3)
     if names.may_mean_time(name):
@@ -76,7 +79,12 @@ def _merit(columns: Columns, at: int, asked: bool) -> float:
             return ticks + 2
     unexplained = not asked and (not name or at == 0 or since_1970) and len(columns.names) > 1
     epoch = not name and any(6e8 < values[0] * unit < 4e9 for unit in (1, 1e-3, 1e-6, 1e-9)) and _rises(values)
-    return ticks + 1 if unexplained and (steady_step(_without_doubles(values)) or epoch) else 0
+    packets = not name and at == 0 and len(values) > 50 and np.all(np.diff(values) > 0) and _in_packets(values)
+    return ticks + 1 if unexplained and (steady_step(_without_doubles(values)) or epoch or packets) else 0
+
+
+def _in_packets(values: Array) -> bool:
+    return find_groups(values, np.empty((len(values), 0)), insist=True) is not None
 
 
 def _rises(values: Array) -> bool:

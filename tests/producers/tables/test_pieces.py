@@ -42,7 +42,7 @@ def test_pieces_that_are_read_apart_give_what_one_reading_gives(read, tmp_path, 
     assert np.array_equal(rows.times, whole.times) or "without stamps" in name
 
 
-@pytest.mark.parametrize("form", ["newest first", "by sensor", "resampled"])
+@pytest.mark.parametrize("form", ["plain", "newest first", "by sensor", "resampled"])
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch, form):
     monkeypatch.setattr(producers.tables.table, "BLOCK_BYTES", 20_000)
     monkeypatch.setattr(text, "COMPILED_FROM", 0)
@@ -53,7 +53,7 @@ def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch, form):
         if form == "by sensor":
             content = csv("time,tag,value", np.tile(times, 2), np.repeat(["a", "b"], rows), values.T.ravel())
         else:
-            content = csv("time,a,b", times[:: 1 if form == "resampled" else -1], values)
+            content = csv("time,a,b", times[:: -1 if form == "newest first" else 1], values)
         (tmp_path / "long.csv").write_text(content)
         tracemalloc.start()
         try:

@@ -31,6 +31,11 @@ def test_each_row_is_read_once_and_oldest_first(read, name, order):
     assert np.allclose(table.times, tenths(600))
 
 
+def test_a_row_that_is_logged_again_a_moment_later_is_read_once(read):
+    stamps = (np.repeat(tenths(600), 2) + np.tile([0, 0.001], 600)).round(3)
+    assert is_clean(read(csv("time,a,b", stamps, np.repeat(VALUES, 2, axis=0))))
+
+
 def test_a_column_that_counts_down_does_not_turn_the_table_round(read):
     assert np.array_equal(read(csv("time left,a,b", tenths(600)[::-1], VALUES)).values[:, 1:], VALUES)
 
@@ -98,6 +103,21 @@ def test_stamps_may_turn_coarse_at_any_row_and_still_show_a_gap(read, fine):
     assert is_clean(read(csv("time,a,b", [f"{time:g}" for time in times], values)), values, breaks=[0, 2800])
 
 
+@pytest.mark.parametrize(
+    ("stamps", "dt"),
+    [
+        ([f"{9700 + row / 8:g}" for row in range(3000)], 0.125),
+        (np.float32(2**20 - 250 + np.arange(3000) / 10).tolist(), 0.1),
+        (np.arange(3000) * 10 // 13, 1 / 1.3),
+        (np.arange(12_000) // 2500, 1 / 2500),
+    ],
+    ids=["six digits at 8 Hz", "single precision", "a few repeats", "more repeats than first rows"],
+)
+def test_stamps_of_any_resolution_lose_no_pair(read, stamps, dt):
+    values = plant(len(stamps))
+    assert is_clean(read(csv("time,a,b", stamps, values)), values, dt)
+
+
 def test_a_slower_rate_is_not_taken_for_coarse_stamps(read):
     table = read(csv("time,a,b", np.r_[tenths(500), 50 + np.arange(100.0)], VALUES))
     assert table.breaks == [0, *range(501, 600)]
@@ -114,7 +134,17 @@ def test_weekends_are_no_gaps_where_only_weekdays_are_logged(read):
 
 @pytest.mark.parametrize(
     ("name", "form"),
-    [("month", "%Y%m"), ("", "%Y%m"), ("date", "%Y-%m"), ("date", "%b %Y"), ("date", "%YM%m"), ("year,month", "%Y,%m")],
+    [
+        ("month", "%Y%m"),
+        ("", "%Y%m"),
+        ("date", "%Y-%m"),
+        ("date", "%b %Y"),
+        ("date", "%YM%m"),
+        ("year,month", "%Y,%m"),
+        ("year,month", "%Y,%B"),
+        ("date", "%b-%y"),
+        ("date", "%Y.%m"),
+    ],
 )
 def test_months_step_by_the_calendar(read, name, form):
     months = [date(1990 + row // 12, row % 12 + 1, 1).strftime(form) for row in range(60)]
@@ -136,6 +166,7 @@ def test_months_step_by_the_calendar(read, name, form):
         ("date,time", "%Y%m%d,%H%M%S", 1),
         ("MESS_DATUM", "%Y%m%d%H", 60),
         (",,,,", "%Y,%m,%d,%H,%M", 10),
+        (",,,", "%m,%d,%Y,%H", 60),
         ("time", "%Y-%m-%d %H:%M:%S +0000 UTC", 60),
     ],
 )

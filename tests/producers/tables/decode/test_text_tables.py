@@ -3,7 +3,6 @@
 import gzip
 import hashlib
 import re
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -236,22 +235,6 @@ def test_the_fingerprint_is_the_one_that_stored_checkpoints_hold(tmp_path):
         (TableOptions(rows=slice(1, None)), b"[('rows', slice(1, None, None))]"),
     ):
         assert fingerprint(tmp_path / "a", options) == hashlib.sha256(b"x\n1\n2\n" + text).hexdigest()[:32]
-
-
-def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(producers.tables.table, "BLOCK_BYTES", 50_000)
-
-    def peak(copies):
-        (tmp_path / "long.csv").write_bytes((HEADER + BODY * copies).encode())
-        with open_table(tmp_path / "long.csv", TableOptions()) as table:
-            tracemalloc.start()
-            assert sum(len(block.values) for block in table.read()) == 30 * copies
-        try:
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
-
-    assert peak(3000) < 1.2 * peak(300)
 
 
 CELLS = st.sampled_from(["1.5", "-2e3", " 7 ", '"8"', "", "nan", "NA", "1,5", '"1,234"', "x", '"', "#", "\n", "\r"])

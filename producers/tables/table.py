@@ -1,13 +1,11 @@
 """A table as a stream of usable rows, whatever its format."""
 
-import hashlib
 import logging
 import math
-import os
 import threading
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Protocol
@@ -32,7 +30,7 @@ from producers.tables.shape.shaped import Shaped, without_bad_lines
 from producers.tables.source import Note, Part, Rows, RowStream, joined, listed, quoted
 from producers.tables.tally import Tally
 
-__all__ = ["Piece", "Stopped", "Table", "Tally", "fingerprint", "is_pipe", "log_notes", "open_table"]
+__all__ = ["Piece", "Stopped", "Table", "Tally", "is_pipe", "log_notes", "open_table"]
 
 log = logging.getLogger(__name__)
 
@@ -49,21 +47,6 @@ def open_table(
     log_notes(table.label, table.notes())
     with closing(table):
         yield table
-
-
-def fingerprint(path: PathLike, options: TableOptions) -> str:
-    """The same for the same bytes and options, wherever the file is. What comes through a pipe is always new.
-
-    Checkpoints know a file by this, so it must never change. Options at their defaults are left out: a release may
-    then add one.
-    """
-    if is_pipe(Path(path)):
-        return os.urandom(16).hex()
-    with open(path, "rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    given = {each.name: value for each in fields(options) if (value := getattr(options, each.name)) != each.default}
-    digest.update(ascii(sorted(given.items())).encode())
-    return digest.hexdigest()[:32]
 
 
 def log_notes(label: str, notes: Iterable[Note]) -> None:
@@ -152,15 +135,6 @@ class Table:
         """
         self._reading.append(self._read())
         return self._reading[-1]
-
-    def blocks(self) -> Iterator[Block]:
-        """Like `read`, but only the rows that have every value."""
-        broken = False
-        for block in self.read():
-            whole = np.asarray(np.isfinite(block.values).all(axis=1))
-            starts, broken = block.starts | np.concatenate([[broken], ~whole[:-1]]), not whole[-1]
-            if whole.any():
-                yield Block(block.values, starts, block.times)[np.asarray(whole)]
 
     def pieces(self, size: int) -> Iterator[tuple[Piece, float]]:
         """The rows that `read` would give, in pieces of about `size` bytes, each with the share that is then done.

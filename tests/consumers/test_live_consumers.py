@@ -114,7 +114,7 @@ def test_each_of_many_streams_gets_its_scores(context, monitor):
 def test_the_pmu_recording_shows_forecasts_modes_and_one_active_oscillation_alarm(context, monitor, measured):
     """ISO New England's case 3 (Maslennikov et al., 2016): 1.13 Hz, from about 50 s on."""
     with open_table(measured / "pmu_voltages.csv", TableOptions(rows=slice(0, 3000))) as table:
-        blocks = list(table.blocks())
+        blocks = list(table.read())
     values, times = (np.concatenate([getattr(block, name) for block in blocks]) for name in ("values", "times"))
     options = {"channels": table.channels, "dt": table.dt, "settings": {"delays": 2, "forgetting": 0.998}}
     with (

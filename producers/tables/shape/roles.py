@@ -124,9 +124,7 @@ class Roles:
         for at, kind in enumerate(columns.kinds):
             if kind is Kind.TEXT:
                 self._reasons[at] = "not numeric"
-            elif kind in (Kind.DATE, Kind.CLOCK) or (at in self._searched and names.means_time(self.names[at])):
-                self._reasons[at] = "dates or times"
-            elif at in self._searched and self._is_another_clock(at, stamping):
+            elif kind in (Kind.DATE, Kind.CLOCK) or (at in self._searched and self._is_another_clock(at, stamping)):
                 self._reasons[at] = "dates or times"
             elif at and not columns.names[at] and self._is_beside_settings(at):
                 self._reasons[at] = "an instrument's settings"
@@ -136,7 +134,9 @@ class Roles:
                 self._reasons[at] = "a quality flag, by the look of it (--columns keeps it)"
 
     def _is_another_clock(self, at: int, stamping: date_parts.Stamping) -> bool:
-        """Whether it repeats the stamps, or is named for the time and runs like it, as where each channel has its own."""
+        """Whether it repeats the stamps, or is named for the time and runs like it, as each channel's own may."""
+        if names.means_time(self.names[at]):
+            return True
         if calendar.NUMBER not in stamping or at in self._taken or self.counts_rows:
             return False
         name, head = self._columns.names[at], self._columns.head

@@ -36,7 +36,7 @@ def test_a_written_file_reads_back_as_the_default_systems_run(produce, tmp_path,
     assert json.loads(result.stdout) == {"file": str(path), "samples_written": 301}
     with open_table(path, TableOptions()) as table:
         assert (table.channels, table.dt) == (system.channels, pytest.approx(system.dt))
-        np.testing.assert_array_equal(np.vstack([block.values for block in table.blocks()]), system.trajectory(300))
+        np.testing.assert_array_equal(np.vstack([block.values for block in table.read()]), system.trajectory(300))
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Text as people and instruments save it gives the clean file's rows, or an error with the line."""
 
 import gzip
-import hashlib
 import re
 
 import numpy as np
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 
 import producers.tables.table
 from producers.tables.options import TableOptions
-from producers.tables.table import fingerprint, open_table
+from producers.tables.table import open_table
 
 VALUES = np.round(np.column_stack([1234.5 + np.sin(np.arange(30)), -np.cos(np.arange(30))]), 4)
 HEADER = "time,flow,température\n"
@@ -217,24 +216,6 @@ def test_a_transposed_table_has_its_names_in_the_first_column(read):
     cells = [line.split(";") for line in EUROPEAN.splitlines()]
     table = read("Pump 7\n" + "\n".join(map(";".join, zip(*cells, strict=True))), transpose=True)
     assert (table.channels, table.dt) == (("flow", "température"), 0.1) and np.array_equal(table.values, VALUES)
-
-
-def test_the_fingerprint_follows_content_and_options_and_not_the_name(tmp_path):
-    for name, content in (("a", CLEAN), ("b", CLEAN), ("c", CLEAN + LINES[0])):
-        (tmp_path / name).write_bytes(content.encode())
-    a, b, c = (fingerprint(tmp_path / name, TableOptions()) for name in "abc")
-    assert a == b and len({a, c, fingerprint(tmp_path / "a", TableOptions(rows=slice(3)))}) == 3
-    assert fingerprint("-", TableOptions()) != fingerprint("-", TableOptions())
-
-
-def test_the_fingerprint_is_the_one_that_stored_checkpoints_hold(tmp_path):
-    (tmp_path / "a").write_bytes(b"x\n1\n2\n")
-    for options, text in (
-        (TableOptions(), b"[]"),
-        (TableOptions(dt=0.5, columns=("x",)), b"[('columns', ('x',)), ('dt', 0.5)]"),
-        (TableOptions(rows=slice(1, None)), b"[('rows', slice(1, None, None))]"),
-    ):
-        assert fingerprint(tmp_path / "a", options) == hashlib.sha256(b"x\n1\n2\n" + text).hexdigest()[:32]
 
 
 CELLS = st.sampled_from(["1.5", "-2e3", " 7 ", '"8"', "", "nan", "NA", "1,5", '"1,234"', "x", '"', "#", "\n", "\r"])

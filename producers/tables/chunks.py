@@ -1,5 +1,0 @@
-"""Moved."""
-
-from producers.tables.decode.chunks import Stopped
-
-__all__ = ["Stopped"]

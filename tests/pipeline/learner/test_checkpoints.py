@@ -14,13 +14,16 @@ from support.oracle import relative_error
 from support.paths import ROOT
 
 from koopstream import Model, Rewind
+from koopstream.clients.requests import fetch_excerpt, request
 from koopstream.learning import archive
+from koopstream.wire import codec
 from pipeline import Learner
 from pipeline.learner.state.leases import Fenced
 
 ROWS = noise(300)
 NAMES = ["a", "b", "c"]
-FIXTURE = ROOT / "tests" / "fixtures" / "checkpoint-1"
+FIXTURES = ROOT / "tests" / "fixtures"
+FIXTURE = FIXTURES / "checkpoint-1"
 
 
 def checkpoints(folder):
@@ -223,3 +226,33 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on(site, tmp_path):
         model = site.model()
     assert_learned(model, rows[:100], rows[100:], delays=2)
     assert model.dt == 0.5
+
+
+def test_a_state_folder_of_format_2_opens_whole_and_goes_on(site, tmp_path):
+    """It was made from rows 0 to 99 of samples.csv, of which the last is a bad reading that was still held.
+
+    `streams set` changed the forgetting after 60 rows, and the reader "monitor" had announced the alarm "one".
+    """
+    state = shutil.copytree(FIXTURES / "checkpoint-2", tmp_path / "state")
+    rows, times = np.loadtxt(state / "samples.csv", delimiter=","), 0.5 * np.arange(150)
+    options = {"channels": ["flow", "head"], "dt": 0.5, "settings": {"delays": 2, "warmup": 20, "forgetting": 1.0}}
+    with site.learner(state_dir=state):
+        with site.publisher(producer_id="logger", replay=True, **options) as publisher:
+            assert (publisher.position, publisher.bookmark) == (100, (60, b"line 61"))
+            publisher.send_samples(rows[100:], times[100:])
+        with site.publisher("unbroken", **options) as publisher:
+            publisher.send_samples(rows[:60], times[:60])
+            publisher.flush()
+            request(site.address, "set", "unbroken", {"forgetting": 0.999}, context=site.context)
+            publisher.send_samples(rows[60:], times[60:])
+        model, unbroken, status = site.model(), site.model("unbroken"), site.status()
+        feed, alarms = site.feed("alarm_state", reader="monitor"), []
+        until(lambda: alarms.extend(feed.poll(0.02)) or feed.alarms_listed)
+        excerpt = fetch_excerpt(site.address, "pump", "one", context=site.context)
+    assert (model.pairs, model.settings.forgetting, status.outliers, status.units) == (145, 0.999, 1, ["l/s", "m"])
+    assert relative_error(model.K, unbroken.K) < 1e-9
+    assert [(each.id, each.body.state, each.news) for each in alarms] == [
+        ("one", "active", ()),
+        ("two", "cleared", ("active", "cleared")),
+    ]
+    assert np.array_equal(codec.array(excerpt["values"]), rows[38:42])

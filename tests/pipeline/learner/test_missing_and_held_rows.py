@@ -4,10 +4,11 @@ import time
 
 import numpy as np
 import pytest
-from support.delivery import Bench, assert_learned, frame, noise, until
+from support.delivery import PATIENCE, Bench, assert_learned, frame, noise, until
 
 from koopstream import Model
 from koopstream.wire import codec
+from pipeline.learner import producer_state
 
 ROWS = noise(300)
 HOLED = ROWS.copy()
@@ -57,19 +58,20 @@ def test_a_subscriber_of_release_1_gets_only_finite_rows_with_the_gaps_marked(pi
     assert rows == np.delete(ROWS, [100, 199], axis=0).tolist() and starts == [0, 100, 198]
 
 
-def test_a_bad_reading_is_set_aside_once_though_the_learner_restarts_before_its_verdict(site, tmp_path):
+def test_a_bad_reading_is_set_aside_once_though_the_learner_restarts_before_its_verdict(site, tmp_path, monkeypatch):
     rows = ROWS.copy()
-    rows[199, 2] = -9999
-    with site.publisher(settings={}) as publisher:
+    rows[199, 2] = 80.5  # no known code, so only the rows after it can show that it is bad
+    monkeypatch.setattr(producer_state, "_LIVE_PATIENCE", PATIENCE)
+    with site.publisher(settings={}, channels=["x0", "x1", "x2"]) as publisher:
         with site.learner(state_dir=tmp_path):
-            publisher.send_samples(rows[:150])
-            publisher.flush()
-            publisher.send_samples(rows[150:200])
-            site.status(lambda status: status.pairs > 150)
+            assert publisher.position == 0
+            publisher.send_samples(rows[:200])
+            status = site.status(lambda status: status.pairs)
+            assert (status.pairs, status.outliers) == (198, 0)
         with site.learner(state_dir=tmp_path):
             publisher.send_samples(rows[200:])
             publisher.close()
-            site.publish(np.where(rows == -9999, np.nan, rows), "clean", settings={}, allow_missing=True)
+            site.publish(np.where(rows == 80.5, np.nan, rows), "clean", settings={}, allow_missing=True)
             model, clean, status = site.model(), site.model("clean"), site.status()
     assert (model.pairs, status.outliers, publisher.lost) == (297, 1, 0)
     assert np.allclose(model.K, clean.K, rtol=0, atol=1e-9)

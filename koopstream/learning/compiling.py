@@ -33,7 +33,7 @@ def compiled(function: _Function, signature: Any = None, nogil: bool = False, al
     compiled now, for those types alone. `nogil` lets other threads run meanwhile. A function that never `allocates` an
     array is quicker to call, as it counts no references. Division by zero follows numpy.
     """
-    options: dict[str, Any] = {"nogil": nogil, "error_model": "numpy", "_nrt": allocates}
+    options: dict[str, Any] = {"nogil": nogil, "error_model": "numpy", "_nrt": allocates, "no_cfunc_wrapper": True}
     dispatcher: Any = numba.njit(**options)(function)
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
@@ -47,7 +47,7 @@ def compiled(function: _Function, signature: Any = None, nogil: bool = False, al
 
 def inlined(function: _Function) -> _Function:
     """Compile a helper into the kernels that call it. It counts no references, so it must not allocate arrays."""
-    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     return cast(_Function, numba.njit(**options)(function))
 
 

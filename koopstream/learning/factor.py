@@ -92,7 +92,7 @@ class GramUpdate:
         """Add a pair a row, each times its entry of `scales`. False, with no change, if G is too large."""
         if scales is not None:
             features, targets = _whitening().scaled(features, scales), _whitening().scaled(targets, scales)
-        whitened = self._whitened(features)
+        whitened = _whitening().whitened(features, self.factor)
         blas, flat = linalg().blas, whitened.ravel("F")
         growth = self.growth + blas.ddot(flat, flat)
         if not growth <= _MOST_GROWTH:
@@ -101,16 +101,6 @@ class GramUpdate:
         blas.dsyrk(1.0, whitened, 1.0, self.gram.T, trans=True, lower=True, overwrite_c=True)
         blas.dgemm(1.0, targets.T, whitened, 1.0, self.projected.T, overwrite_c=True)
         return True
-
-    def _whitened(self, features: Array) -> Array:
-        """G, in Fortran order."""
-        kernel, whitened = _whitening(), np.empty(features.shape, order="F")
-        if len(self.factor) <= kernel.MOST_FEATURES and len(features) >= kernel.TILE:
-            kernel.whiten(np.ascontiguousarray(features), self.factor, whitened.T)
-        else:
-            whitened[...] = features
-            triangles.divide(whitened, self.factor.T, transposed=True)
-        return whitened
 
     def result(self) -> QRFactor:
         """The triangle with all pairs in it. Taking it changes nothing."""

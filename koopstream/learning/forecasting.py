@@ -7,6 +7,8 @@ from koopstream.learning.dictionaries import Polynomial
 from koopstream.learning.operator import Operator
 
 _DIVERGED = 100.0  # times the size of the start, the inputs and the remembered data
+_SMALL = 64  # features
+_MOST_GAIN = 100.0  # squaring a power of K with larger entries would lose digits that single steps keep
 _LONG = 200  # steps from which a run is worth compiled code
 
 
@@ -24,7 +26,8 @@ def run(
     inputs = np.concatenate([past, np.repeat(past[:, -1:], steps, axis=1) if planned is None else planned], axis=1)
     path = np.concatenate([start, np.empty((len(states), steps, layout.coordinates))], axis=1)
     if not (bool(layout.inputs) if relift is None else relift):
-        _propagate(model, path, inputs)
+        if layout.inputs or not _propagate_by_squaring(model, path):
+            _propagate(model, path, inputs)
     elif steps >= _LONG and isinstance(lifting.dictionary, Polynomial):
         path = _simulated(model, lifting.dictionary, path, inputs)
     else:
@@ -50,6 +53,26 @@ def _propagate(model: Operator, path: Array, inputs: Array) -> None:
         lifted = features @ model.K.T
         lifted[:, : layout.constant] = 1.0  # δ lets the constant decay a little, and it should not
         path[:, delays + step] = lifted @ model.readout.T
+
+
+def _propagate_by_squaring(model: Operator, path: Array) -> bool:
+    """`_propagate` in log₂(steps) products, where K is so small that numpy's calls are the cost. False if not done."""
+    layout, delays = model.layout, model.layout.settings.delays
+    size, steps = layout.features, path.shape[1] - delays
+    if size > _SMALL or steps < 8 or len(path) * steps * size > 1 << 20:
+        return False
+    power = model.K.T.copy()
+    power[:, : layout.constant] = np.eye(size, layout.constant)
+    lifted, done = np.empty((steps, len(path), size)), 1
+    lifted[0] = model.lifting.state_features(path[:, :delays]) @ power
+    while done < steps:
+        if not np.abs(power).max() <= _MOST_GAIN:
+            return False
+        count = min(done, steps - done)
+        np.matmul(lifted[:count].reshape(-1, size), power, out=lifted[done : done + count].reshape(-1, size))
+        power, done = power @ power, done + count
+    path[:, delays:] = (lifted.reshape(-1, size) @ model.readout.T).reshape(steps, len(path), -1).swapaxes(0, 1)
+    return True
 
 
 def _relift(model: Operator, path: Array, inputs: Array) -> None:

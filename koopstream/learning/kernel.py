@@ -5,13 +5,16 @@ g = φ⁻¹ψ. The correction of the weights W waits in a short queue, so that o
 """
 
 import math
+from typing import Any, cast
 
+import numba
+import numpy as np
 from numba import types
 
 from koopstream.learning.arrays import LARGEST, Array
 from koopstream.learning.compiling import compiled, inlined
 from koopstream.learning.kernels.corrections import flush
-from koopstream.learning.kernels.rotations import refill, solve_gain, sweep
+from koopstream.learning.kernels.rotations import solve_gain, sweep
 from koopstream.learning.kernels.state import (
     FACTS,
     FEATURE_COUNT,
@@ -21,6 +24,8 @@ from koopstream.learning.kernels.state import (
     LENGTHS,
     PAIRS,
     QUEUE,
+    REFILL,
+    REFILLED,
     REMAINDER,
     STATE,
     TARGET_COUNT,
@@ -31,88 +36,71 @@ from koopstream.learning.kernels.state import (
     padded_size,
     queued,
 )
-from koopstream.learning.simd import (
-    LANES,
-    at,
-    load,
-    put,
-    store,
-)
+from koopstream.learning.simd import LANES, at, load, put, splat, store
 
-__all__ = ["PAIRS", "allocate", "flush", "fold", "fold_rows", "fold_unchecked", "in_range"]
+__all__ = ["PAIRS", "allocate", "flush", "fold", "fold_unchecked", "in_range"]
 
 _ANY_VECTOR = types.Array(types.float64, 1, "A", readonly=True, aligned=False)
-_ROW_MAJOR = types.Array(types.float64, 2, "C", readonly=True)
-
-
-def _learn_queued(state: Array) -> None:
-    """Learn the pair whose features and targets stand at the end of the queue."""
-    features, size, place = int(fact(state, FEATURE_COUNT)), padded_size(state), int(fact(state, WAITING))
-    pair, forgetting = queued(state, place), fact(state, FORGETTING)
-    if forgetting < 1.0:
-        for column in range(features, size):
-            state[column, column] = 1.0  # or the padding would be forgotten too, down to a division by zero
-        refill(state, pair, features, size, forgetting)
-    for column in range(0, size, LANES):
-        store(state, len(state) - REMAINDER, column, load(state, pair + FEATURES, column))
-    sweep(state, pair, size, 0, math.sqrt(forgetting))
-    state[len(state) - LENGTHS, place] = solve_gain(state, pair + GAIN, size)
-    state[len(state) - FACTS, PAIRS] += 1.0
-    state[len(state) - FACTS, WAITING] += 1.0
-    if place + 1 == QUEUE:
-        flush(state, state[:0])
-
-
-_learn = compiled(_learn_queued, allocates=False)
+_VECTOR = types.Array(types.float64, 1, "C", readonly=True)
 
 
 @inlined
-def _copy_in(state: Array, row: int, values: Array) -> bool:
-    """Copy `values` into a row, and return whether all are in range."""
+def _copy_in(state: Array, row: int, values: Array, start: int, count: int) -> bool:
+    """Copy `count` of the `values` from `start` on into a row, and return whether all are in range."""
     outside = 0
-    for column in range(len(values)):
-        put(state, row, column, values[column])
-    for column in range(len(values)):
+    for column in range(count):
+        put(state, row, column, values[np.uintp(start + column)])
+    for column in range(count):
         outside += not abs(at(state, row, column)) <= LARGEST
     return outside == 0
 
 
-def _fold(state: Array, features: Array, targets: Array) -> bool:
-    """Learn one pair. False, with nothing learned, if a length is wrong or a value is out of range."""
-    if len(features) != fact(state, FEATURE_COUNT) or len(targets) != fact(state, TARGET_COUNT):
+def _fold(state: Array, features: Array, targets: Array, pairs: int) -> bool:
+    """Learn so many pairs, whose features and targets follow each other in the two vectors.
+
+    It stops and returns False if a length is wrong, or at a pair with a value out of range.
+    """
+    width, height, size = int(fact(state, FEATURE_COUNT)), int(fact(state, TARGET_COUNT)), padded_size(state)
+    if len(features) != pairs * width or len(targets) != pairs * height:
         return False
-    pair = queued(state, int(fact(state, WAITING)))
-    if not (_copy_in(state, pair + FEATURES, features) and _copy_in(state, pair + TARGETS, targets)):
-        return False
-    _learn(state)
+    forgetting, facts, remainder = fact(state, FORGETTING), len(state) - FACTS, len(state) - REMAINDER
+    refills = int(fact(state, REFILLED)) if forgetting < 1.0 else 0
+    for index in range(pairs):
+        place = int(fact(state, WAITING))
+        pair = queued(state, place)
+        fits = _copy_in(state, pair + FEATURES, features, index * width, width)
+        if not (fits and _copy_in(state, pair + TARGETS, targets, index * height, height)):
+            return False
+        for column in range(width, size if refills else 0):
+            put(state, column, column, 1.0)  # or the padding would be forgotten too, down to a division by zero
+        # Forgetting takes regularisation away, and the first sweeps give it back to the coordinates whose turn it is.
+        for turn in range(refills + 1):
+            first, keep = 0, math.sqrt(forgetting)
+            for column in range(0, size, LANES):
+                store(state, remainder, column, splat(0.0) if turn < refills else load(state, pair + FEATURES, column))
+            if turn < refills:
+                first, keep = (int(fact(state, PAIRS)) * refills + turn) % width, 1.0
+                put(state, remainder, first, fact(state, REFILL))
+            sweep(state, pair, size, first, keep)
+        put(state, len(state) - LENGTHS, place, solve_gain(state, pair + GAIN, size))
+        put(state, facts, PAIRS, fact(state, PAIRS) + 1.0)
+        put(state, facts, WAITING, place + 1.0)
+        if place + 1 == QUEUE:
+            flush(state, state[:0])
     return True
 
 
 def _in_range(features: Array, targets: Array) -> bool:
     """Whether every value is finite, and small enough to learn from."""
     outside = 0
-    for values in (features.reshape(-1), targets.reshape(-1)):
+    for values in (features, targets):
         for index in range(len(values)):
             outside += not abs(values[index]) <= LARGEST
     return outside == 0
 
 
-in_range = compiled(_in_range, types.boolean(_ROW_MAJOR, _ROW_MAJOR))
-
-
-def _fold_rows(state: Array, features: Array, targets: Array) -> bool:
-    """Learn a pair a row: all of them, or none if a value is out of range. The caller vouches for the shapes."""
-    if not in_range(features, targets):
-        return False
-    for row in range(len(features)):
-        pair = queued(state, int(fact(state, WAITING)))
-        _copy_in(state, pair + FEATURES, features[row])
-        _copy_in(state, pair + TARGETS, targets[row])
-        _learn(state)
-    return True
-
-
-fold = compiled(_fold, types.boolean(STATE, _ANY_VECTOR, _ANY_VECTOR), allocates=False)
+_FOLD = (STATE, _ANY_VECTOR, _ANY_VECTOR, types.intp)
+fold = compiled(_fold, types.boolean(*_FOLD), allocates=False)
 # The same function without numba's look at the arguments' types, which takes a tenth of a small update.
-fold_unchecked = getattr(fold, "get_overload", lambda _: fold)((STATE, _ANY_VECTOR, _ANY_VECTOR))
-fold_rows = compiled(_fold_rows, types.boolean(STATE, _ROW_MAJOR, _ROW_MAJOR))
+fold_unchecked = fold if numba.config.DISABLE_JIT else cast(Any, fold).get_overload(_FOLD)  # type: ignore[attr-defined]
+in_range = compiled(_in_range, types.boolean(_VECTOR, _VECTOR), allocates=False)

@@ -29,7 +29,7 @@ class RecursiveRidge:
         from koopstream.learning import kernel
 
         self.delta, self.forgetting = delta, forgetting
-        self._fold, self._fold_rows, self._flush = kernel.fold_unchecked, kernel.fold_rows, kernel.flush
+        self._fold_one, self._fold, self._flush = kernel.fold_unchecked, kernel.fold, kernel.flush
         self._in_range = kernel.in_range
         self._state, self._factor, self._weights = kernel.allocate(features, targets, forgetting, delta)
         self._pairs = self._state[-1, kernel.PAIRS :]
@@ -54,21 +54,24 @@ class RecursiveRidge:
         The caller vouches that both are one-dimensional arrays of doubles.
         """
         if self._blocks is None:
-            return self._fold(self._state, features, targets)
+            return self._fold_one(self._state, features, targets, 1)
         fits = (len(targets), len(features)) == self._weights.shape
         return fits and self.add(features[None], targets[None])
 
     def add(self, features: Array, targets: Array) -> bool:
         """Learn a pair a row. False, with no change, if a value is out of range. The caller vouches for the shapes."""
         features, targets, size = _plain(features), _plain(targets), len(self._factor)
-        if self._blocks is None and not blocks.worthwhile(len(features), size):
-            return self._fold_rows(self._state, features, targets)
-        if not self._in_range(features, targets):
+        if self._blocks is None and len(features) == 1:  # the commonest case, and the kernel checks one pair itself
+            return self._fold(self._state, features.ravel(), targets.ravel(), 1)
+        if not self._in_range(features.ravel(), targets.ravel()):
             return False
         while (done := self._add_blocks(features, targets)) < len(features):
-            self.solution()
-            self._blocks, stop = None, done + blocks.piece_rows(size)
-            self._fold_rows(self._state, features[done:stop], targets[done:stop])
+            if self._blocks is not None:
+                self.solution()
+            self._blocks, stop = None, min(len(features), done + blocks.piece_rows(size))
+            self._fold(self._state, features[done:stop].ravel(), targets[done:stop].ravel(), stop - done)
+            if stop == len(features):
+                break
             features, targets = features[stop:], targets[stop:]
         return True
 

@@ -49,6 +49,8 @@ def _load(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     """matrix[row, column : column + LANES], unchecked."""
 
     def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        # Loops over these vectors are shaped by hand. Unrolling them as well only spills registers and slows compiling.
+        builder.function.attributes.add("optsize")
         return builder.load(_address(context, builder, matrix, *arguments), align=8)
 
     return vector(matrix, types.intp, types.intp), emit

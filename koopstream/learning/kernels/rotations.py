@@ -6,15 +6,11 @@ from typing import Any
 from koopstream.learning.arrays import RESOLUTION, Array
 from koopstream.learning.compiling import inlined
 from koopstream.learning.kernels.state import (
-    DELTA,
     FEATURES,
-    PAIRS,
-    REFILLED,
     REMAINDER,
     ROWS,
     SINES,
     dots,
-    fact,
 )
 from koopstream.learning.simd import (
     LANES,
@@ -117,15 +113,3 @@ def solve_gain(state: Array, gain: int, size: int) -> float:
         state[gain, row], state[gain, row + 1], state[gain, row + 2], state[gain, row + 3] = a, b, c, d
         squares += (a * a + b * b) + (c * c + d * d)
     return math.sqrt(squares)
-
-
-@inlined
-def refill(state: Array, pair: int, features: int, size: int, forgetting: float) -> None:
-    """Give back the regularisation that forgetting takes, to the coordinates whose turn it is."""
-    count, pairs = int(fact(state, REFILLED)), int(fact(state, PAIRS))
-    amount = math.sqrt(features * (1.0 - forgetting) * fact(state, DELTA) / (count * forgetting))
-    for turn in range(pairs * count, (pairs + 1) * count):
-        for column in range(size):
-            state[len(state) - REMAINDER, column] = 0.0
-        state[len(state) - REMAINDER, turn % features] = amount
-        sweep(state, pair, size, turn % features, 1.0)

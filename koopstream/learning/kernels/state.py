@@ -25,7 +25,7 @@ ROWS = 4  # rows that share one pass over a vector
 _LINE = 8  # doubles in a cache line
 QUEUE = 16  # pairs whose corrections may wait
 FACTS, REMAINDER, SINES, LENGTHS = range(1, 5)  # rows, counted from the bottom
-PAIRS, WAITING, FEATURE_COUNT, TARGET_COUNT, FORGETTING, DELTA, REFILLED = range(7)  # columns of the row of facts
+PAIRS, WAITING, FEATURE_COUNT, TARGET_COUNT, FORGETTING, REFILL, REFILLED = range(7)  # columns of the row of facts
 FEATURES, GAIN, TARGETS = range(3)  # the rows of one pair in the queue
 
 Four = tuple[float, float, float, float]
@@ -48,9 +48,10 @@ def allocate(features: int, targets: int, forgetting: float, delta: float) -> tu
     state = memory[start : start + count].reshape(-1, width)
     np.fill_diagonal(state[:size, :size], 1.0)
     np.fill_diagonal(state[:features, :features], math.sqrt(delta))
-    state[-FACTS, FEATURE_COUNT:REFILLED] = features, targets, forgetting, delta
     # So many coordinates are refilled at each pair that none fades by more than e⁻⁷ between its turns.
-    state[-FACTS, REFILLED] = min(features, max(1, math.ceil(-features * math.log(forgetting) / 7.0)))
+    refilled = min(features, max(1, math.ceil(-features * math.log(forgetting) / 7.0)))
+    refill = math.sqrt(features * (1.0 - forgetting) * delta / (refilled * forgetting))
+    state[-FACTS, FEATURE_COUNT : REFILLED + 1] = features, targets, forgetting, refill, refilled
     return state, state[:features, :features], state[size : size + targets, :features]
 
 

@@ -192,7 +192,7 @@ estimator = RecursiveEDMD()
 estimator.update_many(np.eye(3), np.asfortranarray(np.ones((3, 3))))
 estimator.update(np.ones(3), np.ones(3))
 estimator.update(np.ones(6)[::2], np.broadcast_to(1.0, 3))
-for function in (kernel.fold, kernel.fold_rows):
+for function in (kernel.fold, kernel.flush):
     print(sum(function.stats.cache_hits.values()), sum(function.stats.cache_misses.values()))
 """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)

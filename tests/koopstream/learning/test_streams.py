@@ -305,3 +305,15 @@ def test_a_long_run_in_compiled_code_starts_as_a_short_one_does(settings):
         for steps in (400, 20)
     )
     np.testing.assert_allclose(long[:20], short, rtol=1e-9)
+
+
+@pytest.mark.parametrize("settings", [{"delays": 3}, {"raw": True}, {"dictionary": "rbf:9"}], ids=str)
+@pytest.mark.parametrize("steps", [7, 8, 33, 64])
+def test_a_linear_forecast_is_the_powers_of_k(settings, steps):
+    model = learned(SAMPLES, **settings).model()
+    lifted, expected = model.lift(start := SAMPLES[: model.settings.delays]).ravel(), []
+    for _ in range(steps):
+        lifted = model.K @ lifted
+        lifted[: model.layout.constant] = 1.0
+        expected.append(model.C @ lifted)
+    np.testing.assert_allclose(model.forecast(start, steps).values, expected, rtol=1e-10, atol=1e-12)

@@ -84,6 +84,6 @@ def _rests(table: Array, at: int) -> bool:
 
 @inlined
 def _rests_at_zero(table: Array, at: int) -> bool:
-    """Zero is the floor of a quantity that is never negative, such as solar power, unless it fell there as never before."""
+    """Zero is the floor of a quantity that is never negative, such as solar power, unless it leapt there."""
     fell = table[at, _LAST_STEP] > 3 * table[at, _LARGEST_STEP]
     return bool(table[at, _LAST] == 0 and not table[at, _NEGATIVE] and not fell)

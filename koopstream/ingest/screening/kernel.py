@@ -15,13 +15,15 @@ from koopstream.ingest.screening.channel_table import (
     TURNS,
     YOUNG,
 )
-from koopstream.ingest.screening.codes import code_rank, may_be_code
+from koopstream.ingest.screening.codes import code_rank
 from koopstream.ingest.screening.jitable import jitable
 from koopstream.ingest.screening.verdict import BAD, CODE, GOOD
 from koopstream.learning.arrays import LARGEST, Array
 from koopstream.learning.compiling import compiled
 
 _JUMP = 3.0  # a reading is suspect unless three recent steps were at least a third as large as its own
+_JUMP_TO_ZERO = 2.0  # likewise for a zero, unless there are three recent zeros
+_STEADY_ROWS = 10
 
 
 @compiled
@@ -104,16 +106,34 @@ def _is_suspect(value: float, history: Array, newest: int, table: Array, at: int
         return True
     if value == last:
         return False
-    if (may_be_code(value) and code_rank(value)) or period_of_jump(last, value) > period:
+    if abs(value - last) > 0.5 * abs(value) and code_rank(value):
         return True
-    least, wanted, later = abs(nearest(value, last, period) - last) / _JUMP, 3, math.nan
+    possible = period_of_jump(last, value)
+    if possible > period and _turns_steadily(value, possible, history, newest, at):
+        return True
+    least = abs(nearest(value, last, period) - last) / (_JUMP if value else _JUMP_TO_ZERO)
+    steps, zeros, later = 0, 0, math.nan
     for age in range(len(history)):
         earlier = history[(newest - age) & (len(history) - 1), at]
-        if value == 0:  # a zero is ordinary only among others
-            wanted -= earlier == 0
-        elif not math.isnan(earlier):
-            wanted -= abs(nearest(earlier, later, period) - later) >= least
+        if not math.isnan(earlier):
+            steps += abs(nearest(earlier, later, period) - later) >= least
+            zeros += earlier == 0 and value == 0
+            if steps == 3 or zeros == 3:
+                return False
             later = earlier
-        if not wanted:
-            return False
+    return True
+
+
+@jitable
+def _turns_steadily(value: float, period: float, history: Array, newest: int, at: int) -> bool:
+    """Whether the last few steps, the shortest way round, are like the one to `value`. Noise seldom passes this."""
+    later, crossing = value, math.nan
+    for age in range(_STEADY_ROWS):
+        earlier = history[(newest - age) & (len(history) - 1), at]
+        if not math.isnan(earlier):
+            step, later = nearest(later, earlier, period) - earlier, earlier
+            if math.isnan(crossing):
+                crossing = step
+            if abs(step - crossing) > period / 4:
+                return False
     return True

@@ -43,8 +43,14 @@ class Rival:
         """Learn all of the pairs, and return the time of one update."""
         timed = max(1, len(pairs) // 40) if self.absorb else len(pairs)
         self.learn(pairs[:-timed])
-        # K is taken once inside the timing, so that work which an update only puts off is counted.
-        return 1e6 * seconds(lambda: (feed(self.update, pairs[-timed:]), self.absorb or self.K())) / timed
+        if self.absorb:
+            return microseconds(self.update, pairs[-timed:])
+        return 1e6 * seconds(partial(self.learn_and_read, pairs)) / timed
+
+    def learn_and_read(self, pairs: Pairs) -> None:
+        """K is taken at the end, so that work which the updates only put off is counted."""
+        self.learn(pairs)
+        self.K()
 
 
 def feed(update: Update, pairs: Pairs) -> None:
@@ -63,7 +69,12 @@ def koopstream(_features: int) -> Rival:
 
 def koopstream_read(_features: int) -> Rival:
     estimator = RecursiveEDMD(delta=DELTA)
-    return Rival(lambda x, y: (estimator.update(x, y), estimator.K), lambda: estimator.K)
+
+    def update(x: Array, y: Array) -> Array:
+        estimator.update(x, y)
+        return estimator.K
+
+    return Rival(update, lambda: estimator.K)
 
 
 def odmd(features: int) -> Rival:
@@ -182,7 +193,7 @@ def race_blocks(features: int, rounds: int, count: int) -> tuple[dict[str, Sprea
     rivals |= {f"hyhound, {block} at a time": hyhound(features, block) for block in HYHOUND_BLOCKS}
 
     def one_round(rival: Rival) -> float:
-        return 1e6 * seconds(lambda: (rival.learn(blocks), rival.K())) / len(X)
+        return 1e6 * seconds(partial(rival.learn_and_read, blocks)) / len(X)
 
     for rival in rivals.values():
         rival.learn(blocks)

@@ -25,8 +25,6 @@ from koopstream.learning.dictionaries import RBF, Custom, Dictionary, Fourier, L
 from koopstream.learning.layout import Layout
 from koopstream.learning.scaling import Scaling
 
-__all__ = ["Lifting", "shaped"]
-
 _PIECE = 1 << 20  # values
 
 

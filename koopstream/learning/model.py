@@ -17,9 +17,6 @@ from koopstream.learning.arrays import Array, Complex, finite, frozen, positive,
 from koopstream.learning.dictionaries import Custom, Dictionary
 from koopstream.learning.modes import Mode
 from koopstream.learning.operator import Operator
-from koopstream.learning.records import layout_of
-
-__all__ = ["Forecast", "Model", "as_states", "layout_of"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,8 +13,6 @@ from koopstream.learning.arrays import Array, shaped, whole
 from koopstream.learning.blocks import BlockRidge
 from koopstream.learning.factor import GramUpdate, QRFactor
 
-__all__ = ["QRFactor", "RecursiveRidge"]
-
 _NO_COPY = np.empty((0, 0))
 
 

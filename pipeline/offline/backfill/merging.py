@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 from koopstream.learning.arrays import Array, Mask
+from koopstream.learning.factor import QRFactor
 from koopstream.learning.model import Model
-from koopstream.learning.regression import QRFactor
 from koopstream.learning.stream import Stream
 from pipeline.offline.backfill.chunks import Chunk
 from pipeline.offline.backfill.reduction import Reduction, Tree

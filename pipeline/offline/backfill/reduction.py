@@ -3,8 +3,8 @@
 import numpy as np
 
 from koopstream.learning.arrays import Array, rows_in_range
+from koopstream.learning.factor import QRFactor
 from koopstream.learning.lifting import Lifting
-from koopstream.learning.regression import QRFactor
 
 
 class Reduction:

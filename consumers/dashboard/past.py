@@ -56,15 +56,15 @@ class StreamPast:
             self._envelopes.rewind(times[0])
             self._estimates.rewind(times[0])
         new = times > np.maximum.accumulate(np.concatenate([[self.time], times[:-1]]))
-        if not new.any():
-            return
-        values = all_recent(report)[new]
-        self._envelopes.extend(np.column_stack([times[new], times[new], values, values]))
-        self.time = float(times[new][-1])
+        if new.any():
+            values = all_recent(report)[new]
+            self._envelopes.extend(np.column_stack([times[new], times[new], values, values]))
+            self.time = float(times[new][-1])
         row, before = _estimates_row(self.time, report.recent_oscillations), self._estimates.newest[-1:, 1:]
         if before.tobytes() != row[:, 1:].tobytes():
             self._estimates.extend(row)
 
+    @np.errstate(all="ignore")
     def envelope(self, span: float, columns: Sequence[int]) -> tuple[Array, Array, Array]:
         """The last `span` of these columns of `all_recent`, as times (n,), minima and maxima (n, columns).
 
@@ -72,9 +72,7 @@ class StreamPast:
         """
         rows = self._envelopes.since(self.time - span)
         if len(rows) > 2:
-            pauses = rows[1:, 0] - rows[:-1, 1]
-            holes = 1 + np.flatnonzero(pauses > 2 * np.median(np.diff(rows[:, 0])))
-            rows = np.insert(rows, holes, np.nan, axis=0)
+            rows = _with_holes(rows, 2 * float(np.median(np.diff(rows[:, 0]))))
         lows = 2 + np.array(columns, dtype=np.intp)
         return rows[:, 0] / 2 + rows[:, 1] / 2, rows[:, lows], rows[:, lows + len(self._channels)]
 
@@ -139,6 +137,15 @@ def _estimates_row(time: float, found: Sequence[ReportedOscillation]) -> Array:
     for each in ranked[:_FOLLOWED]:
         row += [each.frequency_hz, *each.frequency_interval_hz, each.damping_ratio, *each.damping_interval]
     return np.array([row + [math.nan] * (1 + _FOLLOWED * len(ESTIMATE_COLUMNS) - len(row))])
+
+
+def _with_holes(envelopes: Array, longest: float) -> Array:
+    """The envelopes with a row of NaN in each pause over `longest`. One that spans a pause is put at both its ends."""
+    spans_pause = envelopes[:, 1] - envelopes[:, 0] > longest
+    rows = np.repeat(envelopes, 1 + spans_pause, axis=0)
+    second = (np.cumsum(1 + spans_pause) - 1)[spans_pause]
+    rows[second - 1, 1], rows[second, 0] = rows[second - 1, 0], rows[second, 1]
+    return np.insert(rows, 1 + np.flatnonzero(rows[1:, 0] - rows[:-1, 1] > longest), np.nan, axis=0)
 
 
 def _merge_envelopes(groups: Array) -> Array:

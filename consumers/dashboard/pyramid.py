@@ -47,7 +47,7 @@ class Pyramid:
         self._trim()
 
     def extend(self, rows: Array) -> None:
-        """Add rows that are later than all those before."""
+        """Add rows that are no earlier than those before."""
         for index in range(self._most_levels):
             if not len(rows):
                 break

@@ -22,7 +22,10 @@ export function showOscillations(oscillations, { signals }, { choose }) {
   repeat(byId("oscillations"), found, makeRow, (row, each, index) => {
     const [cycle, damping, gauge, where, overall] = row.children;
     write(cycle.firstChild, each.cycle);
-    write(cycle.lastChild, each.harmonic_of ? `harmonic of ${each.harmonic_of}` : cycleRange(each, timed));
+    write(
+      cycle.lastChild,
+      each.harmonic_of ? `harmonic of ${each.harmonic_of.replace("period ", "")}` : cycleRange(each, timed),
+    );
     write(damping.firstChild, percent(each.damping, 1));
     write(damping.lastChild, percentRange(each.damping_interval));
     markAlarm(damping.firstChild, each);
@@ -34,7 +37,7 @@ export function showOscillations(oscillations, { signals }, { choose }) {
     row.onclick = () => choose({ frequency: each.frequency });
   });
   for (const label of document.querySelectorAll(".chosen"))
-    write(label, reason ? "" : `at ${found[chosen].cycle.replace("period", "a period of")}`);
+    write(label, reason ? "" : `at ${found[chosen].cycle.replace("period ", "")}`);
   draw("density", () => (density?.power.length ? spectrum(oscillations) : oscillations ? "No spectrum yet" : reason));
   draw(
     "shape",

@@ -48,11 +48,9 @@ function figures(alarm, now) {
   return [
     ["Raised", when(alarm.time, alarm.at), `${ago(now - alarm.at)}, as ${alarm.severity}`],
     ["Cleared", ...cleared],
-    [
-      "Oscillation when raised",
-      alarm.cycle || UNKNOWN,
-      alarm.damping !== null && `damping ${percent(alarm.damping, 1)}`,
-    ],
+    alarm.cycle
+      ? ["Oscillation when raised", alarm.cycle, alarm.damping !== null && `damping ${percent(alarm.damping, 1)}`]
+      : ["Kind", alarm.kind],
     ["Channel", alarm.channel || UNKNOWN],
   ];
 }

@@ -40,7 +40,7 @@ export function timeAxis(clock, first, last, width) {
       [[3 * 36e5, 23 * 36e5], "%b %d %H:%M"],
       [[23 * 36e5, null], "%Y-%m-%d"],
     ].map(([dtickrange, value]) => ({ dtickrange, value }));
-    const title = `sample time (UTC${isDate(last) ? `, ${utc(last).slice(0, 10)}` : ""})`;
+    const title = `sample time (UTC${isDate(last) && last - first < 86400 ? `, ${utc(last).slice(0, 10)}` : ""})`;
     return { first, last, place, hover: "%{x}", xaxis: axis(title, { ...dated, tickformatstops, tickangle: 0 }) };
   }
   const [, unit, length] =

@@ -43,6 +43,20 @@ def test_rows_that_no_report_held_leave_a_hole_in_the_envelope(backend, replay):
     assert np.flatnonzero(np.isnan(times)).tolist() == np.flatnonzero(np.isnan(lows)).tolist() == [200]
 
 
+def test_a_hole_stays_open_when_the_rows_on_both_sides_of_it_are_merged(backend, replay):
+    replay(np.ones((1001, 1)))
+    replay(np.ones((3000, 1)), first=5000)
+    times, _, _ = backend.pasts.of("pump").envelope(math.inf, [0])
+    (hole,) = np.flatnonzero(np.isnan(times))
+    assert 980 < times[hole - 1] <= 1000 and 5000 <= times[hole + 1] < 5020
+
+
+def test_an_estimate_that_comes_after_the_last_sample_ends_the_course(backend, hear, report):
+    for damping in (0.01, 0.02):
+        hear(report("pump", recent_oscillations=(oscillation(1.0, damping),)))
+    assert backend.pasts.of("pump").course(1.0, [], math.inf)[-1, 4] == 0.02
+
+
 def test_a_source_that_starts_over_replaces_its_past(backend, replay):
     replay(np.ones((5000, 1)))
     replay(np.zeros((1000, 1)))

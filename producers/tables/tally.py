@@ -21,6 +21,7 @@ _REPAIRS = {
     "coded_values": "codes taken for no value",
     "retimed_rows": "rows taken to be dt apart, in spite of their stamps",
     "unknown_readings": "readings left out, of sensors that are no channels",
+    "glitches_before_resampling": "bad readings left out before resampling",
     "resampled_rows": "rows after resampling",
 }
 _EXAMPLES = 3

@@ -75,7 +75,7 @@ class Clock:
         # Rounding to a tick that is just below dt makes some steps two ticks long.
         tick = self.unit * 10 ** np.floor(np.log10(self.dt / self.unit))
         whole = run_lengths(_is_multiple(seconds, tick))[1:] > 2
-        return np.maximum(binary, tick * (whole & (1.05 * tick < self.dt)))
+        return np.asarray(np.maximum(binary, tick * (whole & (1.05 * tick < self.dt))))
 
     def is_round(self, seconds: Array) -> Mask:
         """Whether each stamp may have been rounded to something coarser than dt."""

@@ -42,8 +42,8 @@ def fit_clock(clock: Clock, head: Rows, resample: float | None) -> Clock:
     fitted = _fitted(clock, seconds, values, resample is not None)
     if resample is None or fitted.grouped or not fitted.readings:
         return fitted
-    steps = (-0.5 * resample, np.inf)
-    return replace(clock, unit=fitted.unit, origin=fitted.origin, epoch=fitted.epoch, dt=None, steps=steps)
+    forward = (-0.5 * resample, np.inf)
+    return replace(clock, unit=fitted.unit, origin=fitted.origin, epoch=fitted.epoch, dt=None, steps=forward)
 
 
 def _started(clock: Clock, head: Rows) -> tuple[Clock, Array, Array]:

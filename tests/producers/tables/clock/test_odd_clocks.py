@@ -247,6 +247,14 @@ def test_a_slow_channel_is_kept_when_resampling(read):
     assert np.allclose(table.values[:541], np.column_stack([VALUES[:541, 0], ROWS[:541]]))
 
 
+@pytest.mark.parametrize("step", [0.03, 0.5])
+def test_resampling_does_not_smear_a_glitch(read, step):
+    times = np.cumsum(np.random.default_rng(0).uniform(0.05, 0.15, 600)).round(4)
+    table = read(csv("time,a", times, np.where(ROWS == 400, 7312.5, VALUES[:, 0])), resample=step)
+    far = table.values[np.abs(table.values - 50) > 10].tolist()
+    assert (far, table.counts.get("glitches_before_resampling")) == (([7312.5], None) if step < 0.1 else ([], 1))
+
+
 def test_a_wrapping_angle_is_resampled_the_short_way_round(read):
     times = np.cumsum(np.random.default_rng(0).uniform(0.02, 0.12, 600)).round(4)
     table = read(csv("time,heading", times, (40 * times + 180) % 360 - 180), resample=0.1)

@@ -1,1 +1,1 @@
-"""Where samples come from: simulators, table readers and their commands."""
+"""Where samples come from: simulators, tables, files that grow and MQTT, with their commands."""

@@ -31,7 +31,7 @@ def measure(quick: bool) -> dict[str, Any]:
 
 
 def show(results: dict[str, Any], report: Report) -> None:
-    """Give what `measure` returned to a report."""
+    """Add the results of `measure` to a report."""
     small, large = results["memory"]
     report.table(
         "Back-fill: peak resident memory of the command and its two workers together",
@@ -50,7 +50,7 @@ def show(results: dict[str, Any], report: Report) -> None:
 
 
 def _write_archive(path: Path, blocks: int) -> Path:
-    """Noise: the work does not depend on the values."""
+    """Write a CSV file of normal noise, in which no reading is suspect."""
     rng = np.random.default_rng(0)
     with path.open("w") as file:
         file.write(",".join(f"channel{at}" for at in range(_CHANNELS)) + "\n")

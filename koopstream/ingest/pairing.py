@@ -1,4 +1,4 @@
-"""From consecutive samples to spans: pairs with their history."""
+"""From consecutive samples to spans. A span is one pair, with the earlier samples that its delays need."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ class Pairing:
         self.tail = np.empty((0, channels))  # the last `delays` samples of the episode, or as many as it has
 
     def interrupt(self) -> None:
-        """The next sample does not follow the last."""
+        """Note that the next sample does not follow the last."""
         self.tail = self.tail[:0]
 
     def from_samples(self, samples: Array, starts: Mask | None = None) -> Array:
@@ -23,7 +23,7 @@ class Pairing:
         """
         delays, held = self._delays, len(self.tail)
         chain = np.ascontiguousarray(np.concatenate([self.tail, samples]))
-        # As sliding_window_view does, which takes longer than learning a short block.
+        # This is what sliding_window_view gives, but a call of that takes longer than learning a short block.
         shape = max(0, len(chain) - delays), delays + 1, chain.shape[1]
         spans: Array = np.ndarray(shape, chain.dtype, chain, strides=(chain.strides[0], *chain.strides))
         spans.flags.writeable = False
@@ -36,7 +36,7 @@ class Pairing:
         return spans
 
     def from_pairs(self, pairs: Array) -> Array:
-        """The spans of pairs (m, 2, channels). With delays, pairs give a history where each x is the y before it."""
+        """The spans of pairs (m, 2, channels). With delays, only pairs whose x is the y before them give a history."""
         if not len(pairs):
             return self.from_samples(pairs[:, 0])
         if self._delays > 1:

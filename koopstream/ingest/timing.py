@@ -17,20 +17,20 @@ def follows(times: ArrayLike, previous: float | None, dt: float) -> Mask:
 
 
 def estimate_dt(times: ArrayLike) -> float | None:
-    """The interval, in spite of rounding, jitter, gaps, NaN and steps back. None if the stamps never advance."""
+    """The sampling interval, in spite of rounding, jitter, gaps, NaN and steps back. None if no stamp advances."""
     stamps = np.asarray(times, dtype=np.float64)
     steps = _steps(stamps, None)
     forward = np.sort(steps[(steps > 1e-100) & (steps < 1e100)])
     if not len(forward):
         return None
-    # The commonest step, not the median, which is 2 dt once half of the rows are missing.
+    # Start from the commonest step, as the median is 2 dt once half of the rows are missing.
     neighbours = np.searchsorted(forward, 1.4 * forward) - np.arange(len(forward))
     first = int(neighbours.argmax())
     dt = float(forward[first + neighbours[first] // 2])
     for _ in range(3):
         dt = float(forward[np.abs(forward - dt) <= 0.5001 * dt].mean())
-    slope, doubt = _slope(stamps, np.abs(steps - dt) <= 0.5001 * dt)
-    return _simplest(slope, doubt)
+    slope, error = _slope(stamps, np.abs(steps - dt) <= 0.5001 * dt)
+    return _simplest(slope, error)
 
 
 def irregular(times: ArrayLike, dt: float) -> bool:
@@ -40,7 +40,7 @@ def irregular(times: ArrayLike, dt: float) -> bool:
     single = steps[np.abs(steps - 1) < 0.5]
     if len(single) and np.ptp(single) > 0:
         ticks = single / np.ptp(single)
-        if np.abs(ticks - np.round(ticks)).max() < 1e-3:  # two neighbouring multiples of a resolution: rounding
+        if np.abs(ticks - np.round(ticks)).max() < 1e-3:  # the steps differ only because stamps are rounded
             steps = np.where(np.abs(steps - 1) < 0.5, 1.0, steps)
     off_beat = np.abs(steps - np.maximum(1, np.round(steps))) > _OFF_BEAT * 1.001
     return bool(off_beat.sum() > max(1, 0.1 * len(steps)))
@@ -52,7 +52,7 @@ def _steps(times: ArrayLike, previous: float | None) -> Array:
 
 
 def _slope(stamps: Array, linked: Mask) -> tuple[float, float]:
-    """The least-squares step that all runs of linked stamps share, and how far off it may be."""
+    """The least-squares step that all runs of linked stamps share, and a bound on its error."""
     in_run = linked | np.append(linked[1:], False)
     stamps, heads = stamps[in_run], ~linked[in_run]
     run = np.cumsum(heads) - 1
@@ -67,11 +67,11 @@ def _slope(stamps: Array, linked: Mask) -> tuple[float, float]:
     return slope, float(noise / np.sqrt(index @ index) + 1e-14 * slope)
 
 
-def _simplest(dt: float, doubt: float) -> float:
+def _simplest(dt: float, error: float) -> float:
     """The interval or rate with the fewest digits that the stamps allow: clocks are set to round numbers."""
     for digits in range(6):
         candidates = float(f"{dt:.{digits}e}"), 1 / float(f"{1 / dt:.{digits}e}")
         nearest = min(candidates, key=lambda candidate: abs(candidate - dt))
-        if abs(nearest - dt) <= min(doubt, 0.01 * dt):
+        if abs(nearest - dt) <= min(error, 0.01 * dt):
             return candidates[0] if abs(candidates[0] - nearest) < 1e-14 * dt else nearest
     return dt

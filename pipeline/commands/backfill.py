@@ -19,7 +19,10 @@ _SOURCE = click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Pat
 @click.option("--jobs", type=click.IntRange(1), metavar="N", help="Local worker processes.  [default: one a core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler. Its workers must see the same files.")
 @click.option(
-    "--chunk-bytes", type=click.IntRange(1), metavar="N", help="Of a file, for each task.  [default: by the model]"
+    "--chunk-bytes",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Bytes of a file in one task.  [default: to suit the model]",
 )
 @table_options
 @model_options
@@ -34,7 +37,7 @@ def backfill(paths: tuple[Path, ...], table: TableOptions, as_json: bool, **opti
     from koopstream.text import json_line, printable
     from pipeline.offline.backfill import job
 
-    # As Ctrl-C does, so that the workers are ended and the terminal gets its cursor back.
+    # SIGTERM acts as Ctrl-C does, so that the workers are ended and the terminal gets its cursor back.
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
     facts = job.run(paths, table, **options)

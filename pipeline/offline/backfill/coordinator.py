@@ -1,4 +1,4 @@
-"""The warm-up here, all else on the workers, and their results taken in the archive's order."""
+"""The command's own share of a back-fill: it learns the warm-up, hands out chunks and takes their results in order."""
 
 import logging
 import threading

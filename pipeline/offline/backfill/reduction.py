@@ -8,7 +8,7 @@ from koopstream.learning.lifting import Lifting
 
 
 class Reduction:
-    """Takes spans as a `Stream` past its warm-up does, but without δ, which the stream has counted already."""
+    """Learns spans as a `Stream` does after its warm-up, but without δ, which the stream's own factor holds."""
 
     def __init__(self, lifting: Lifting) -> None:
         self.lifting, self.pairs, self.refused = lifting, 0, 0
@@ -36,7 +36,7 @@ class Reduction:
 
 
 class Tree:
-    """Merges factors two by two as they come, so that n of them take log n memory and log n roundings each."""
+    """Merges factors two by two as they come, so that n of them need memory and roundings only as log n."""
 
     def __init__(self) -> None:
         self._branches: list[tuple[int, QRFactor]] = []  # with their heights, which fall along the list

@@ -107,19 +107,23 @@ def test_tls_and_a_password(tmp_path, ipc, subscriptions, caplog, monkeypatch):
     monkeypatch.setenv("KOOPSTREAM_MQTT_PASSWORD", "wrong battery")
 
     def prepare(client):
-        client.tls_set(certificate)
+        client.tls_set(certificate, certificate, key)
         client.username_pw_set("pump", SECRET)
 
-    with Mosquitto(tmp_path, f"certfile {certificate}", f"keyfile {key}", f"password_file {passwords}") as broker:
+    tls = f"certfile {certificate}", f"keyfile {key}", f"cafile {certificate}", "require_certificate true"
+    trusted = ["--tls-ca", str(certificate), "--tls-cert", str(certificate), "--tls-key", str(key)]
+    with Mosquitto(tmp_path, *tls, f"password_file {passwords}") as broker:
         url = f"mqtts://pump@127.0.0.1:{broker.port}"
-        address = Address.of(url, password_file=tmp_path / "secret", tls_ca=certificate)
+        address = Address.of(
+            url, password_file=tmp_path / "secret", tls_ca=certificate, tls_cert=certificate, tls_key=key
+        )
         with Learner(ipc), relaying(address, ipc), broker.publisher(prepare) as publish:
             subscriptions(1)
             for row in range(20):
                 publish("plant/pump", stamped(row))
             assert_learned(current(ipc, pairs=19), ROWS[:20])
         assert SECRET not in caplog.text + repr(address)
-        for flags, reason in (([], "is not trusted"), (["--tls-ca", str(certificate)], "has refused the connection")):
+        for flags, reason in (([], "is not trusted"), (trusted, "has refused the connection")):
             result = CliRunner().invoke(main, ["produce", "mqtt", url, "--topic", "#", "--connect", ipc, *flags])
             assert result.exit_code == 1 and reason in result.stderr and "battery" not in result.output
 

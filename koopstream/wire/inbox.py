@@ -53,8 +53,7 @@ class Inbox:
     def __init__(self, channels: int, start: Progress | None = None) -> None:
         start = start or Progress()
         self._sizes = {"samples": 8 * channels, "pairs": 16 * channels}
-        self.position = self.learned = start.position
-        self.durable = max(0, start.position - start.held)
+        self.position = self.learned = self.durable = start.position
         self.lost, self.instance = start.lost, start.instance
         self.ended = start.ended  # its end has been learned
         self.bookmark = self._learned_bookmark = start.bookmark  # the newest that has been accepted, and learned

@@ -113,6 +113,7 @@ class Dispatcher:
                 self._intake.open(peer, message)
             case messages.Subscribe():
                 self._broadcast.subscribe(peer, message, self._limits.subscribers)
+                self.watchdog.note_subscription(self._broadcast.subscriptions[peer])
                 self._heard[peer] = self._now
             case messages.Request():
                 self.send(peer, self._answer(message))

@@ -53,7 +53,7 @@ class Intake:
 
     def _is_busy(self, producer: ProducerState) -> bool:
         connected = self._sessions.of_producer(producer) is not None
-        return connected or producer in self._scheduler.waiting or producer.ingest.held > producer.ingest.held_for_dt
+        return connected or producer in self._scheduler.waiting or producer.unjudged > 0
 
     def receive_rows(self, peer: bytes, message: Rows) -> None:
         """Take `pairs` or `samples`."""
@@ -106,7 +106,7 @@ class Intake:
         else:
             inbox.reach(message.seq)
         if message.hurry:
-            held = bool(inbox.runs or session.producer.ingest.held)
+            held = bool(inbox.runs or session.producer.unjudged)
             inbox.hurry(message.seq, flush=held and message.type == "sync" and not message.keep_held)
             if self._checkpoints and inbox.awaited and not inbox.runs:
                 self._checkpoints.hurry(session.served)

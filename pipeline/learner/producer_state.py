@@ -58,7 +58,7 @@ class ProducerState:
 
     def batches(self, run: Run, with_rows: bool, now: float) -> Iterator[tuple[Batch, int]]:
         """What there is to learn from a run, each with the number of rows in it that had to be refused."""
-        if run.kind != "samples" and self.ingest.held:
+        if run.kind != "samples" and (self.unjudged if run.kind == "flush" else self.ingest.held):
             self._served_at = now  # this wait is no part of the pace, as the producer may be waiting for a model
             self._lockstep = self._patience == _LIVE_PATIENCE
             yield self.ingest.flush(), 0
@@ -89,6 +89,11 @@ class ProducerState:
                 bad |= np.isnan(times) & stamped
             samples, refused = np.where(bad[:, None], np.nan, samples), int(bad.sum())
         return self.ingest.feed(Block.of(samples, times=times), stamped), refused
+
+    @property
+    def unjudged(self) -> int:
+        """The held rows that a flush releases. It does not release those that wait for dt, which needs many stamps."""
+        return 0 if self.ingest.held_for_dt else self.ingest.held
 
     @property
     def release_at(self) -> float:
@@ -138,7 +143,7 @@ class ProducerState:
     def restored(cls, facts: ProducerFacts, stream: Stream) -> "ProducerState":
         """The state of its rows is still to be restored."""
         bookmark = None if facts.bookmark is None else (facts.bookmark[0], bytes.fromhex(facts.bookmark[1]))
-        progress = Progress(facts.position, facts.lost, facts.instance, facts.ended, bookmark, facts.held)
+        progress = Progress(facts.position, facts.lost, facts.instance, facts.ended, bookmark)
         producer = cls(facts.id, facts.named, stream, progress)
         producer.pairs = facts.pairs
         return producer

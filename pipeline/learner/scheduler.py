@@ -100,7 +100,7 @@ class Scheduler:
                 self._release(served, producer, now)
 
     def _release(self, served: ServedStream, producer: ProducerState, now: float) -> None:
-        self._learn(served, producer, Run("flush", 0, False), True, now)
+        self._learn(served, producer, Run("skip", 0, False), True, now)
 
     def _learn(self, served: ServedStream, producer: ProducerState, run: Run, with_rows: bool, now: float) -> None:
         counter, inbox = served.counter, producer.inbox
@@ -121,12 +121,11 @@ class Scheduler:
         if served.counter != counter:
             self._broadcast.model_changed(served, is_burst(len(run.dues), run.size))
         self._broadcast.status_changed(served)
-        if held := producer.ingest.held:
-            self.note_held(served, producer)
+        self.note_held(served, producer)
         awaited = inbox.awaited
         self._acks.learned(producer, run.size, awaited)
         if self._checkpoints is None:
-            inbox.saved_in_memory(held)
+            inbox.saved_in_memory(producer.unjudged)
         else:
             self._checkpoints.changed(served, hurry=awaited)
 

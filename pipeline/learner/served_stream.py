@@ -289,7 +289,9 @@ class ServedStream:
                 producer.ingest.restore(state)
         elif producers:
             _restore_format_1(record, facts.producers, producers, len(served.stream.layout.channels))
-        served.producers = {producer.name: producer for producer in producers}
+        for producer in producers:
+            producer.inbox.saved(producer.inbox.progress(producer.unjudged))
+            served.producers[producer.name] = producer
         return served
 
 

@@ -10,6 +10,7 @@ from koopstream.text import duration_text
 from koopstream.wire.alarms import PIPELINE_KINDS, AlarmBody, Severity
 from koopstream.wire.codec import BadMessage
 from koopstream.wire.messages import Report
+from koopstream.wire.subscription import Subscription
 from pipeline.learner.alarms.register import AlarmRegister
 from pipeline.learner.served_stream import ServedStream
 from pipeline.learner.state.checkpoints import Checkpoints
@@ -61,6 +62,13 @@ class Watchdog:
             return
         state = self._reporting.setdefault(report.stream, _Reporting(peer))
         state.peer, state.pairs, state.epoch, self._heard_of_predictor = peer, pairs, report.body.get("epoch"), True
+
+    def note_subscription(self, subscription: Subscription) -> None:
+        """A predictor that has just started is not sent the earlier samples, so it owes no report on them."""
+        self._heard_of_predictor |= "samples" in subscription.topics
+        for name, state in self._reporting.items():
+            if subscription.wants("samples", name) and (served := self._streams.by_name.get(name)):
+                state.pairs, state.epoch = served.stream.pairs, served.epoch
 
     def note_goodbye(self, peer: bytes) -> None:
         """A predictor that was stopped on purpose is not behind."""

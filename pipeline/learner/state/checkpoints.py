@@ -104,7 +104,7 @@ class Checkpoints:
             except (ValueError, TypeError, MemoryError) as error:
                 self._fail(served, f"{served.name!r} cannot be saved: {reason(error)}", now)
                 continue
-            marks[served] = [(each, each.inbox.progress(each.ingest.held)) for each in served.producers.values()]
+            marks[served] = [(each, each.inbox.progress(each.unjudged)) for each in served.producers.values()]
             size += sum(array.nbytes for array in record.arrays.values())
             if len(marks) >= _BATCH_STREAMS or size >= _BATCH_BYTES:
                 break
@@ -121,7 +121,10 @@ class Checkpoints:
         batch, self._batch = self._batch, None
         if batch is None:
             return
-        failed, cost = batch.written.result()
+        try:
+            failed, cost = batch.written.result()
+        except (OSError, MemoryError) as error:
+            failed, cost = {served.name: f"it cannot write checkpoints: {reason(error)}" for served in batch.marks}, 0.0
         self._rest_until = now + (batch.cost + cost) / _SHARE
         for served, marks in batch.marks.items():
             if served.name in failed:

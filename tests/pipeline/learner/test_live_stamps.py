@@ -28,6 +28,15 @@ def test_a_producer_that_falls_silent_gets_its_few_stamped_samples_through(site)
         assert_learned(site.model(pairs=5), ROWS[:6])
 
 
+@pytest.mark.parametrize("settings", [{"raw": True}, {}], ids=["raw", "screened"])
+def test_a_flush_after_every_sample_does_not_keep_dt_from_being_found(site, tmp_path, settings):
+    with site.learner(state_dir=tmp_path), site.publisher(settings=settings) as publisher:
+        for row, time in zip(ROWS[:40], TIMES, strict=False):
+            publisher.send_sample(row, time)
+            publisher.flush()
+        assert publisher.pairs == 39 and site.model().dt == pytest.approx(0.02)
+
+
 def test_an_episode_break_holds_though_the_stamps_run_on(site):
     with site.learner():
         with site.publisher() as publisher:

@@ -106,6 +106,15 @@ def test_a_predictor_that_falls_behind_on_many_streams_raises_one_alarm(bench):
     assert bench.wait(30, produce) == []
 
 
+def test_the_alarm_about_a_dead_predictor_clears_when_another_starts_though_the_stream_has_ended(bench):
+    bench.open()
+    bench.more(), bench.report("pump"), bench.more()
+    bench.ask(frame("end", session=1, seq=bench.sent[1]))
+    assert bench.wait(20) == [("", "predictor")]
+    bench.ask(frame("subscribe", topics=["model", "samples"]), peer=b"another")
+    assert bench.wait(1) == bench.wait(60) == []
+
+
 def test_a_producer_that_fails_raises_an_alarm_that_outlives_a_restart_under_its_id(site, tmp_path, monkeypatch):
     monkeypatch.setattr(watchdog, "_EVERY", 0.0)
     with site.learner(state_dir=tmp_path):

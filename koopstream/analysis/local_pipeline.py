@@ -79,7 +79,8 @@ class LocalPipeline:
         longest = min(max(_STALEST, remembered / 2), LONGEST_STEP)
         usual = max(25, layout.features // 3, min(self._rows // 50, longest))
         self._step_ends = self._rows + int(min(max(5, self._rows // 8), usual, self.longest_step, self.most_rows))
-        self.analysis.stride = min(1 + self._rows // self.rows_a_stride, self.longest_stride)
+        stretches = self._rows // self.rows_a_stride
+        self.analysis.stride = min(1 + stretches + (stretches // 10) ** 2, self.longest_stride)
         if self.trace and self.analysis.samples:
             self.trace.note(self.analysis)
 

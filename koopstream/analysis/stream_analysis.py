@@ -126,7 +126,7 @@ class StreamAnalysis:
         found += self._model_check.update(block, first)
         self.samples, self.time = first + len(block), float(block.times[-1])
         alarms = [
-            replace(alarm, time=float(block.times[min(max(alarm.sample - first, 0), len(block) - 1)]))
+            replace(alarm, time=float(block.times[max(alarm.sample - first, 0)])) if math.isnan(alarm.time) else alarm
             for alarm in sorted(found, key=lambda alarm: alarm.sample)
         ]
         for alarm in alarms:

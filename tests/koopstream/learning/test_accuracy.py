@@ -93,13 +93,14 @@ def test_fitted_values_with_the_duplicate_columns_left_in(volts, learn):
     assert relative_error(X @ learn(X, Y).K.T, X @ ridge(X, Y).T) < 1e-12
 
 
+@pytest.mark.parametrize("learn", [by_pairs, by_blocks])
 @pytest.mark.parametrize("shift", range(8))
-def test_k_holds_wherever_the_duplicate_columns_stand(volts, shift):
+def test_k_holds_wherever_the_duplicate_columns_stand(volts, shift, learn):
     """A QR solve is itself off by up to 1e-3 here, so the oracle gets each column once, with its copies' weight."""
     volts = np.roll(volts, shift, axis=1)
     distinct, places, copies = np.unique(volts, axis=1, return_inverse=True, return_counts=True)
     expected = (ridge(distinct[:-1] * np.sqrt(copies), volts[1:]) / np.sqrt(copies))[:, places.ravel()]
-    assert relative_error(by_pairs(volts[:-1], volts[1:]).K, expected) < 1e-4
+    assert relative_error(learn(volts[:-1], volts[1:]).K, expected) < 1e-4
 
 
 @every_way
@@ -123,7 +124,7 @@ def test_duplicate_channels_still_fit_where_delta_is_lost_in_rounding(size, chan
 
 @pytest.mark.parametrize("features", [130, 521])
 def test_familiar_blocks_and_a_startling_one_keep_the_factor_and_k_exact(features):
-    """At 130 features the first and fourth blocks go by QR, and the others by products. At 521, all go by gains."""
+    """The first blocks and the fourth go by Householder QR, and the others by Gram sums."""
     random = np.random.default_rng(3)
     X = random.normal(size=(6, 300, features)) * np.logspace(-2, 4, features)
     X[3] *= 1e3

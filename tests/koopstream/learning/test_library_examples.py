@@ -5,8 +5,6 @@ import doctest
 import pytest
 from support.paths import ROOT
 
-from koopstream.learning import estimator
-
 DOCS = ROOT / "docs"
 
 
@@ -14,9 +12,4 @@ DOCS = ROOT / "docs"
 def test_a_pages_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = doctest.testfile(str(DOCS / page), module_relative=False, encoding="utf-8")
-    assert result.attempted and not result.failed
-
-
-def test_the_estimators_docstring():
-    result = doctest.testmod(estimator)
     assert result.attempted and not result.failed

@@ -48,6 +48,9 @@ def dask_client(scheduler: str | None, workers: int = 1) -> Iterator[Any]:
                 )
                 target = stack.enter_context(cluster)
         try:
+            if scheduler is not None:
+                # A client that fails on a malformed address hangs when it is collected, so that is checked first.
+                distributed.comm.get_address_host(scheduler)
             client = distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
         except OSError as error:
             raise ConnectionError(f"no Dask scheduler answers at {scheduler}") from error

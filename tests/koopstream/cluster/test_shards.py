@@ -5,6 +5,7 @@ from distributed import Client, LocalCluster, get_worker
 from support.delivery import until
 
 from koopstream.cluster import shards
+from koopstream.cluster.dask_client import dask_client
 from koopstream.cluster.shards import Shards
 from koopstream.errors import InputError
 
@@ -66,6 +67,13 @@ def test_a_shard_that_cannot_start_names_the_cause(cluster, tmp_path):
         supervised = Shards(client, 1, marker(tmp_path, unfit=0))
         with pytest.raises(InputError, match="shard 0: this worker lacks the folder"):
             until(supervised.supervise)
+
+
+@pytest.mark.parametrize("address", ["nonsense://x", "tcp://127.0.0.1:port"])
+def test_a_malformed_address_of_a_scheduler_is_refused_before_a_client_is_made(address, monkeypatch):
+    monkeypatch.delattr("distributed.Client")
+    with pytest.raises(InputError, match="cannot connect to a Dask scheduler"), dask_client(address):
+        pass
 
 
 def test_shards_stop_when_the_process_that_started_them_has_gone(cluster, tmp_path):

@@ -177,5 +177,5 @@ def situation(state: StreamState, now: float) -> str:
         return f"{prefix}No oscillation has been found in {count(report.samples)} samples."
     which = "One oscillation" if len(report.oscillations) == 1 else f"{len(report.oscillations)} oscillations"
     weakest = report.weakest_oscillation or report.oscillations[0]
-    lead = f"{which}:" if len(report.oscillations) == 1 else f"{which}, of which the least damped is"
+    lead = f"{which}:" if len(report.oscillations) == 1 else f"{which}. The least damped:"
     return f"{prefix}{lead} {oscillation(state, weakest)}."

@@ -41,7 +41,6 @@ class PostedAlarms:
     """The alarms that the learner has, or should have, as active for one stream."""
 
     def __init__(self) -> None:
-        self.dt: float | None = None  # a row that has no time of its own is given its count of pairs times this
         self._active: dict[str, _Active] = {}
         # An analysis from an older save may hold an alarm that has been cleared since. By the analysis's id, these are
         # the rows after which such an alarm is raised anew, should the analysis not have cleared it too.
@@ -128,7 +127,7 @@ class PostedAlarms:
             pairs,
             time.time(),
             severity=alarm.severity,
-            time=self._time(alarm.time, pairs),
+            time=_known(alarm.time),
             **details,
         )
         # Counts of rows and pairs start again after some restarts, so only chance keeps an id from being used twice.
@@ -142,13 +141,10 @@ class PostedAlarms:
             self._active.pop(id).body,
             state="cleared",
             cleared=time.time(),
-            cleared_time=self._time(own_time, pairs),
+            cleared_time=_known(own_time),
             cleared_pairs=pairs,
             cleared_message=message,
         )
-
-    def _time(self, own_time: float, pairs: int) -> float | None:
-        return own_time if math.isfinite(own_time) else self.dt and pairs * self.dt
 
 
 def _same_subject(body: AlarmBody, alarm: Alarm) -> bool:
@@ -194,3 +190,7 @@ def _is_still_weak(body: AlarmBody, analysis: StreamAnalysis) -> bool:
         and each.damping_ratio < analysis.options.damping
         for each in analysis.recent_oscillations()
     )
+
+
+def _known(own_time: float) -> float | None:
+    return own_time if math.isfinite(own_time) else None

@@ -68,7 +68,6 @@ class Tracker:
         alarmed = False
         if self.analysis.dt is None:
             self.analysis.dt = self.description.dt
-        self._alarms.dt = self.description.dt
         for piece in pieces:
             self._use(piece.before)
             # Rows that still wait from before the stream got other channels are of no use.
@@ -100,10 +99,14 @@ class Tracker:
 
     def _update(self, samples: Sequence[Samples]) -> bool:
         block, newest = Block.joined([Block.of(each.values, each.starts, each.times) for each in samples]), samples[-1]
+        # The analysis gets only true times, as it would take made-up ones for evidence about the gaps.
+        found, first_row = self.analysis.update(block), self._recent.end
+        block = self._with_times(block, newest.pairs)
         self._recent.extend(block, _set_aside_in(samples))
         self._advance(newest.epoch, newest.pairs, due=newest.due)
         self.reporter.expect(each.due for each in samples)
-        found, last_row = self.analysis.update(block), self._recent.end - 1
+        last_row = self._recent.end - 1
+        found = [replace(each, time=float(block.times.take(each.sample - first_row, mode="clip"))) for each in found]
         followed = self._alarms.follow(found, lambda row: max(0, newest.pairs - (last_row - row)))
         posts = [(post, alarm.sample) for post, alarm in followed]
         posts += [
@@ -117,6 +120,18 @@ class Tracker:
         self.post_excerpts()
         self._recent.trim()
         return bool(posts)
+
+    def _with_times(self, block: Block, pairs: int) -> Block:
+        """Rows without times of their own are given their count of pairs times dt, or later times if that is behind.
+
+        The count stands still while K cannot learn, but the rows' clock must go on.
+        """
+        recent, dt = self._recent, self.description.dt
+        if dt is None or not np.isnan(block.times).all():
+            return block
+        before = recent.between(max(recent.begin, recent.end - 1), recent.end).times
+        first = max([0, pairs + 1 - len(block), *(np.round(before[np.isfinite(before)] / dt) + 1)])
+        return replace(block, times=dt * (first + np.arange(len(block))))
 
     def _advance(self, epoch: int, pairs: int, **changes: Any) -> None:
         epoch, pairs = max((epoch, pairs), (self._position.epoch, self._position.pairs))

@@ -36,11 +36,13 @@ def test_an_alarm_is_raised_and_cleared_under_one_id_with_the_samples_round_it()
     np.testing.assert_array_equal(excerpt.values, SPELL[max(0, raised.pairs - 2000) : raised.pairs + 1000])
 
 
-def test_an_alarm_of_a_stream_without_times_is_timed_by_its_pairs():
+def test_an_alarm_of_a_stream_without_times_is_timed_by_its_rows_even_while_no_pair_is_learned():
     rig = Rig()
     rig.play(status(), samples(0, 1500, values=SPELL[:1500], created=1))
     ((_, raised),) = rig.announced
     assert 1000 * DT < raised.time == pytest.approx(raised.pairs * DT)
+    dead = replace(samples(0, 100, values=np.full((100, 2), np.nan), created=1), pairs=1499)
+    np.testing.assert_allclose(rig.play(dead).times, DT * np.arange(1300, 1600))
 
 
 def test_a_late_echo_of_a_raising_does_not_bring_a_cleared_alarm_back():

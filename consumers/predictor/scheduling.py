@@ -24,7 +24,10 @@ _TURN_COST = 0.004  # seconds that a turn is expected to take
 _LONGEST_SPACING = 2.0  # seconds for which a stream's samples are gathered, however many streams there are
 _LIVE_FOR = 10.0  # seconds after its last turn for which a stream counts towards that
 _PATIENCE = 2.0  # seconds for which samples may wait before their analysis shrinks, unless the spacing is that long
-_CREDIT = 0.1  # seconds of work that a quiet stream can save up, so that a cheap one goes before the costly ones
+# A turn counts as at least this many seconds, so ordinary streams take turns in a ring. Otherwise a stream with a weak
+# oscillation, which costs a few times as much as a calm one, would be the first to fall behind.
+_QUANTUM = 0.1
+_CREDIT = 1.0  # seconds of work that a quiet stream can save up, so that a cheap one goes before the costly ones
 _REVIEW_PERIOD = 1.0  # the least seconds between two reviews of a stream
 # The share of the time for all reviews: while samples are being gathered, while turns are due, and while they are late.
 _REVIEW_SHARE, _BUSY_REVIEW_SHARE, _SHRUNK_REVIEW_SHARE = 0.3, 0.1, 0.05
@@ -185,7 +188,7 @@ class Predictor:
         memory = min(max(_FORECAST_BYTES // max(1, len(self._lanes)), least), most)
         with self._guarding(lane):
             lane.turn(now, max(_PATIENCE, 1.5 * self.spacing), memory)
-        lane.served = max(lane.served, self._served - _CREDIT) + self._work_clock() - worked
+        lane.served = max(lane.served, self._served - _CREDIT) + max(self._work_clock() - worked, _QUANTUM)
         if lane.has_work:
             self._gathering.add(lane, now)
         if lane.is_shrunk(now):

@@ -165,13 +165,23 @@ def test_after_a_stall_it_catches_up_in_one_turn_and_scores_a_recent_model():
 
 def test_a_cheap_stream_does_not_wait_for_a_round_of_costly_ones():
     wide = [f"wide{number}" for number in range(8)]
-    rig = Rig(costs=dict.fromkeys(wide, 0.05))
+    rig = Rig(costs=dict.fromkeys(wide, 0.8))
     models = {name: model(0, name) for name in (*wide, "pump")}
     for n in range(1, 100):
         for name, base in models.items():
             rig.predictor.take([samples(n, n + 1, name), replace(base, pairs=n)])
         rig.predictor.work(0.0)
     assert all(1 <= rig.order.count(name) <= rig.order.count("pump") / 3 for name in wide)
+
+
+def test_under_load_a_stream_that_costs_a_few_times_more_gets_as_many_turns():
+    names = ["swinging", *(f"calm{number}" for number in range(5))]
+    rig = Rig(costs=dict.fromkeys(names, 0.01) | {"swinging": 0.04})
+    rig.predictor.take([status(name) for name in names])
+    for n in range(60):
+        rig.predictor.take([samples(n, n + 1, name, created=1) for name in names])
+        rig.predictor.work(0.0)
+    assert rig.order.count("swinging") >= max(map(rig.order.count, names)) - 1
 
 
 def test_the_last_report_has_the_modes_of_the_last_model():

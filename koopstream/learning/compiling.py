@@ -8,7 +8,9 @@ case it is compiled again. This builds on numba's internals, which is one reason
 # mypy: disable-error-code="no-untyped-call"
 
 import hashlib
+import logging
 import pickle
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, cached_property
@@ -22,6 +24,8 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.serialize import dumps
 
 from koopstream.learning import arrays
+
+log = logging.getLogger(__name__)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -74,11 +78,12 @@ class _CheckedFiles(IndexDataCacheFile):
         return hashlib.sha256(self._sources + repr(key).encode() + payload).digest()
 
     def load(self, key: Any) -> Any:
-        try:
+        with suppress(Exception):  # there is no entry, or its pickle is damaged, which can fail in almost any way
             digest, payload = super().load(key)
-            return pickle.loads(payload) if digest == self._digest(key, payload) else None
-        except Exception:  # there is no entry, or its pickle is damaged, which can fail in almost any way
-            return None
+            if digest == self._digest(key, payload):
+                return pickle.loads(payload)
+        _announce_compiling()
+        return None
 
     def save(self, key: Any, data: Any) -> None:
         payload = dumps(data)
@@ -90,6 +95,13 @@ class _CheckedFiles(IndexDataCacheFile):
             return dict(super()._load_index())
         except Exception:
             return {}
+
+
+@cache
+def _announce_compiling() -> None:
+    """Tell a person at a terminal why nothing seems to happen, once in each process."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        log.info("compiling the numerical kernels; this happens once, and takes up to half a minute")
 
 
 def _ingredients(value: Any, seen: set[int]) -> Iterator[bytes]:

@@ -55,3 +55,16 @@ def test_a_damaged_cache_file_is_replaced(run, tmp_path, suffix):
 def test_a_change_in_another_file_compiles_the_kernel_again(run, tmp_path, name, old, new, wanted):
     (tmp_path / f"cached_{name}.py").write_text(SOURCES[f"cached_{name}"].replace(old, new))
     assert [run(), run()] == [(wanted, False), (wanted, True)]
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_compiling_is_announced_once_and_only_at_a_terminal(run, tmp_path, monkeypatch, caplog, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    caplog.set_level("INFO", compiling.__name__)
+    compiling._announce_compiling.cache_clear()
+    run()
+    assert not caplog.messages
+    for factor in (3.0, 4.0):
+        (tmp_path / "cached_limits.py").write_text(f"FACTOR = {factor}\n")
+        run()
+    assert sum("compiling" in message for message in caplog.messages) == terminal

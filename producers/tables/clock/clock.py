@@ -1,5 +1,6 @@
 """What a table's time stamps mean, and the rule for which rows follow each other."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -114,15 +115,13 @@ class Clock:
     def stamp_text(self, time: float) -> str:
         """A time from the first row as an ISO date or a time of day, or as a number in the stamps' own unit."""
         seconds = time + self.origin[0]
-        if not self.dated:
-            stamp = seconds / self.unit
-            return (
-                np.format_float_positional(float(f"{stamp:.15g}"), trim="-") if abs(stamp) > 1e15 else f"{stamp:.15g}"
-            )
-        if self.epoch is not None:
-            return date_text(seconds, self.utc_offset)
-        moment = _EPOCH + timedelta(seconds=seconds + (self.utc_offset or 0.0))
-        return moment.time().isoformat()
+        if self.dated:
+            with suppress(OverflowError):  # a date beyond the year 9999 is given as a number
+                if self.epoch is not None:
+                    return date_text(seconds, self.utc_offset)
+                return (_EPOCH + timedelta(seconds=seconds + (self.utc_offset or 0.0))).time().isoformat()
+        stamp = float(f"{seconds / self.unit:.15g}")
+        return np.format_float_positional(stamp, trim="-") if abs(stamp) >= 1e15 else f"{stamp:.15g}"
 
 
 def within_range(stamps: Array) -> Array:

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from koopstream.errors import require
-from producers.tables.decode import matlab
+from producers.tables.decode import dates, matlab
 from producers.tables.decode.arrays import ArraySource, Stored
+from producers.tables.decode.dialect import kind_of
 from producers.tables.decode.variables import from_variables
 from producers.tables.options import TableOptions
-from producers.tables.source import reading
+from producers.tables.source import Kind, reading
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
@@ -31,6 +32,8 @@ class _Dataset:
         with reading(self.path, "HDF5"), h5py.File(self.path, "r") as file:
             dataset = file[self.name]
             block = np.asarray(dataset[index[::-1]]).T if self.flipped else np.asarray(dataset[index])
+            if self.dtype.kind == "M":
+                return np.array([dates.readings(_text(cell))[0] * 1e6 for cell in block]).round().astype(self.dtype)
             return _unpacked(block, dataset.attrs) if block.dtype.kind in "iuf" else block
 
 
@@ -41,7 +44,8 @@ def open_hdf5(path: Path, options: TableOptions, from_matlab: bool) -> ArraySour
 
     def visit(name: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and node.shape is not None:
-            variables[name] = [_Dataset(path.resolve(), node.name, node.shape, node.dtype, False)]
+            dtype = np.dtype("datetime64[us]") if _holds_dates(node) else node.dtype
+            variables[name] = [_Dataset(path.resolve(), node.name, node.shape, dtype, False)]
             units[name] = _text(node.attrs.get("units", node.attrs.get("unit", "")))
         for key in node.attrs:  # a single number may be the sampling rate
             if node.attrs.get_id(key).dtype.kind in "iuf" and node.attrs.get_id(key).shape in ((), (1,)):
@@ -54,6 +58,14 @@ def open_hdf5(path: Path, options: TableOptions, from_matlab: bool) -> ArraySour
         visit("", file)
         file.visititems(visit)
     return from_variables(path, variables, options, units)
+
+
+def _holds_dates(dataset: Any) -> bool:
+    """Whether it is a vector of dates as text, in a form that shows which part is the day."""
+    if dataset.ndim != 1 or not dataset.size or not _library().check_string_dtype(dataset.dtype):
+        return False
+    first = _text(dataset[0])
+    return kind_of(first) is Kind.DATE and dates.shows_order(first)
 
 
 def _matlab_value(path: Path, node: Any) -> Any:

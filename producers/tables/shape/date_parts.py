@@ -60,7 +60,7 @@ def stamps_of(columns: Columns, stamping: Stamping) -> Array:
 def _candidates(columns: Columns, free: Sequence[int]) -> Iterator[Stamping]:
     """The ways to make stamps from these columns, those with more parts before those with fewer."""
     for day in _days(columns, free):
-        repeats = not day or np.mean(np.diff(stamps_of(columns, day)) == 0) > 0.25
+        repeats = not day or _repeats(columns, day)
         for parts in _TIMES if repeats or len(day) > 1 else ():
             stamping = _extended(columns, free, day, parts)
             if stamping and (day or len(parts) > 1):
@@ -105,13 +105,18 @@ def _extended(columns: Columns, free: Sequence[int], stamping: Stamping, parts: 
                 fits = columns.kinds[at] is Kind.NUMBER and (adjacent or _is_named(columns, at, part))
                 # A nameless column is a part only while the stamps still repeat, or if it is the 0 of whole hours.
                 if fits and adjacent and "hour" in stamping:
-                    fits = np.mean(np.diff(stamps_of(columns, stamping)) == 0) > 0.25 or not columns.head[:, at].any()
+                    fits = _repeats(columns, stamping) or not columns.head[:, at].any()
             if fits and _is_valid(columns, {**stamping, part: at}):
                 stamping[part] = at
                 break
         else:
             return None
     return stamping
+
+
+def _repeats(columns: Columns, stamping: Stamping) -> bool:
+    """Whether these parts leave many rows with the stamp of the row before."""
+    return bool(np.sum(np.diff(stamps_of(columns, stamping)) == 0) > 0.25 * (len(columns.head) - 1))
 
 
 def _is_named(columns: Columns, at: int, part: str) -> bool:

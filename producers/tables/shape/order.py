@@ -52,7 +52,10 @@ def sorted_rows(stream: RowStream, reading: int) -> RowStream:
 
     def keys(rows: Rows) -> NDArray[np.complex128]:
         """numpy sorts complex numbers by their real part, and then by their imaginary part."""
-        numbers = np.array([episodes.setdefault(label, len(episodes)) for label in rows.episodes.tolist()])
+        labels = rows.episodes.tolist()
+        for label in dict.fromkeys(labels):
+            episodes.setdefault(label, len(episodes))
+        numbers = np.fromiter(map(episodes.__getitem__, labels), np.float64, len(labels))
         return np.asarray(numbers + 1j * rows.stamps[:, reading])
 
     with _spool() as spool:

@@ -9,6 +9,7 @@ import numpy as np
 from koopstream.errors import InputError
 from producers.tables import names
 from producers.tables.clean import Codes
+from producers.tables.clock.clock import within_range
 from producers.tables.decode import calendar
 from producers.tables.options import TableOptions
 from producers.tables.shape import date_parts, time_column
@@ -30,6 +31,7 @@ class Roles:
     """
 
     def __init__(self, label: str, columns: Columns, options: TableOptions, scan: Scan | None) -> None:
+        columns = replace(columns, head=within_range(columns.head))
         self._label, self._columns, self._options, self._scan = label, columns, options, scan
         self.names = names.distinct(columns.names)
         self.left_out: dict[str, list[str]] = defaultdict(list)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from koopstream.learning.arrays import Array
 from producers.tables import names
+from producers.tables.clock.clock import within_range
 from producers.tables.source import Columns, Kind, Rows
 
 MOST_TAGS = 10_000
@@ -19,17 +20,16 @@ MOST_TAGS = 10_000
 def tag_name(tag: Any) -> str:
     """The name of a sensor, which a file of numbers gives as a float. It is empty for none."""
     if isinstance(tag, float):
-        return "" if np.isnan(tag) else f"{tag:.15g}"
+        return f"{tag:.15g}" if np.isfinite(tag) else ""
     return unicodedata.normalize("NFC", str(tag))
 
 
 def numbered(tags: NDArray[Any]) -> tuple[list[str], NDArray[np.intp]]:
     """The distinct names among the tags, and each row's position in that list."""
-    found: dict[Any, int] = {}
-    numbers = [found.setdefault(tag if tag == tag else "", len(found)) for tag in tags.tolist()]
+    labels = np.nan_to_num(tags, nan=np.inf).tolist() if tags.dtype.kind == "f" else tags.tolist()
     distinct: dict[str, int] = {}  # one name may be spelled in two ways
-    merged = [distinct.setdefault(tag_name(tag), len(distinct)) for tag in found]
-    return list(distinct), np.array(merged, dtype=np.intp)[numbers]
+    numbers = {label: distinct.setdefault(tag_name(label), len(distinct)) for label in dict.fromkeys(labels)}
+    return list(distinct), np.fromiter(map(numbers.__getitem__, labels), np.intp, len(labels))
 
 
 def takes_turns(columns: Columns, at: int, stamps: Array, values: Array) -> bool:
@@ -81,6 +81,7 @@ class Census:
         """The count stops once there are more than `MOST_TAGS` sensors."""
         census, last = cls(), None
         for rows in pieces:
+            rows = replace(rows, stamps=within_range(rows.stamps))
             rows = rows[np.flatnonzero(rows.sound() & ~np.isnan(rows.stamps).all(axis=1))]
             if not len(rows):
                 continue

@@ -47,6 +47,13 @@ def test_hdf5_vectors_are_channels_with_their_units_and_rate(read, tmp_path):
     assert np.array_equal(table.values, VALUES)
 
 
+def test_hdf5_may_hold_its_dates_as_text(read, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["when"], file["a"] = [f"1970-01-02T00:{minute:02}" for minute in range(60)], A
+    table = read(tmp_path / "a.h5")
+    assert (table.channels, table.dt, table.table.start) == (("a",), 60, 86400)
+
+
 def test_hdf5_groups_that_are_alike_must_be_chosen(read, tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["one/rows"] = np.rec.fromarrays([np.arange(60) / 4, A], names="time,a")

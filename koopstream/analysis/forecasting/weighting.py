@@ -144,12 +144,12 @@ def _advance(
 
 @helper
 def _forget(losses: Array, account: Array, age: int, horizon: int, spacing: int, planned: bool) -> None:
-    """Age the sums by `spacing` rows. Young members improve quickly, so at first both memories are short."""
+    """Age the sums by `spacing` rows. Young members improve quickly, so at first the memories are short."""
     patience, youth = 10.0 if planned else 1.0, 10 + age / 3
     long = patience * max(max(10.0 * horizon, 100.0), 30.0 * spacing)
     short = patience * max(max(0.5 * horizon, 10.0), 3.0 * spacing)
     long_kept, short_kept = math.exp(-spacing / min(long, youth)), math.exp(-spacing / min(short, youth))
-    credit_kept = math.exp(-spacing / (10 * long))
+    credit_kept = math.exp(-spacing / min(10 * long, 10 + age))
     for channel in range(account.shape[1]):
         # As a transient dies away its old errors would drown the new ones, so they are forgotten four times as fast.
         fading = account[_LATEST, channel] < _FADED * (1 - short_kept) * account[_ERRORS, channel]
@@ -234,14 +234,13 @@ def _mix(
 def _affordable(account: Array, channel: int, size: float, steps: float, rows: int) -> float:
     """The largest share of a move, whose squares add up to `size`, that the credit covers.
 
-    A share s that goes wrong costs s² times the size, and luck adds a term in s, from its product with the error that
-    nobody could foresee. The forecasts of about `rows` origins go wrong together, before any of them is found out. Both
-    terms are discounted as far as recent moves came true.
+    A share s that goes wrong costs s² times the size, which is discounted as far as recent moves came true. Luck adds a
+    term in s, from the product with the error that nobody could foresee. The forecasts from about `rows` origins go
+    wrong together, before all of them are found out.
     """
     came_true = account[_PRODUCTS, channel] / (account[_SQUARES, channel] + _UNPROVEN * size + _TINY)
-    exposure = rows * min(1.0, max(_LEAST_RISK, 1 - came_true))
-    unforeseen = steps * account[_ERRORS, channel] / (account[_COUNT, channel] + _TINY)
-    stake, luck = exposure * size / 2, exposure * math.sqrt(size) * math.sqrt(unforeseen)
+    stake = rows * size / 2 * min(1.0, max(_LEAST_RISK, 1 - came_true))
+    luck = rows * math.sqrt(size) * math.sqrt(steps * account[_ERRORS, channel] / (account[_COUNT, channel] + _TINY))
     # An old debt must not hold back moves that have lately had under a quarter of persistence's error.
     proven = 2 * account[_PRODUCTS, channel] - account[_SQUARES, channel] - 3 * account[_ERRORS, channel]
     credit = max(max(account[_CREDIT, channel], proven), _TINY)

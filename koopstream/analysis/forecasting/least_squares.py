@@ -22,6 +22,7 @@ _TEMPERATURE = 2.0  # spreads the Akaike weights over more orders, which suits f
 _NEGLIGIBLE = 40.0  # an order whose criterion is this far above the best gets no weight
 _ROWS_FOR_A_FEATURE = 3
 _KNOWN_LAGS = 4  # a row is learned once its episode has this many changes before it
+_JUMP = 5.0  # times the usual change
 _YOUNG = 8  # with fewer rows than this there is no model
 
 
@@ -109,6 +110,17 @@ def _design(
                 elif feedthrough:
                     out[1 + width + index - targets] = change
             gather(levels, ages, sources[group], column - 1, lags, out, 1 + width + inputs)
+            # A row with a jump in it is weighted down, or one jump would spoil the model for the whole of its memory.
+            excess = 1.0
+            for index in range(targets):
+                at = size - targets + index
+                largest, usual = out[at] * out[at], gram[group, at, at] / gram[group, 0, 0]
+                for position in range(1 + width + inputs + index, size - targets, width):
+                    largest = max(largest, out[position] * out[position])
+                if usual > 0:
+                    excess = max(excess, largest / (_JUMP * _JUMP * usual))
+            for position in range(size if excess > 1 else 0):
+                out[position] *= 1 / math.sqrt(excess)
 
 
 @kernel

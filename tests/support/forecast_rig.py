@@ -7,7 +7,18 @@ from support.plants import new_stream
 from koopstream.analysis.forecasting.forecaster import Forecaster
 from koopstream.ingest.block import Block
 
-AWKWARD = ("walk", "heavy walk", "spikes", "steps", "flat runs", "counts", "trends", "sine with a step", "on and off")
+AWKWARD = (
+    "walk",
+    "heavy walk",
+    "spikes",
+    "steps",
+    "flat runs",
+    "counts",
+    "trends",
+    "sine with a step",
+    "on and off",
+    "resets",
+)
 
 
 def awkward(kind, seed, count=3000):
@@ -28,6 +39,7 @@ def awkward(kind, seed, count=3000):
         "trends": level * noise + (0.1 - 0.2 * switched).cumsum(),
         "sine with a step": np.sin(rng.uniform(0.02, 1) * np.arange(count)) + 100.0 * (np.arange(count) > certain),
         "on and off": switched + 0.1 * level * noise,
+        "resets": np.arange(count) % rng.integers(100, 700) + level * noise,
     }
     return signals[kind][:, None]
 

@@ -24,6 +24,7 @@ _FORGIVEN = 3.0  # the long memory holds no larger ratio against a member, so th
 _ASLEEP = 1.5  # times the blend's error, so that a member has next to no weight until it has earned some
 _FADED = 0.1  # errors below this share of those in the short memory show that a transient is dying away
 _ALLOWANCE = 0.04  # the share of persistence's error that the blend may lose
+_BESIDE_A_DEBT = 1e-4  # this share of a debt may still be risked, so that a signal that has shrunk is not held back
 _UNPROVEN = 4.0  # a forecast's own move counts as this many moves that did not come true
 _LEAST_RISK = 0.05
 _LEAST_KEPT = 1e-4  # of a move, so that the whole move can be recovered from the forecast
@@ -149,7 +150,7 @@ def _forget(losses: Array, account: Array, age: int, horizon: int, spacing: int,
     long = patience * max(max(10.0 * horizon, 100.0), 30.0 * spacing)
     short = patience * max(max(0.5 * horizon, 10.0), 3.0 * spacing)
     long_kept, short_kept = math.exp(-spacing / min(long, youth)), math.exp(-spacing / min(short, youth))
-    credit_kept = math.exp(-spacing / min(10 * long, 10 + age))
+    credit_kept, debt_kept = math.exp(-spacing / min(10 * long, 10 + age)), math.exp(-spacing / (10 * long))
     for channel in range(account.shape[1]):
         # As a transient dies away its old errors would drown the new ones, so they are forgotten four times as fast.
         fading = account[_LATEST, channel] < _FADED * (1 - short_kept) * account[_ERRORS, channel]
@@ -158,8 +159,10 @@ def _forget(losses: Array, account: Array, age: int, horizon: int, spacing: int,
             for member in range(losses.shape[2]):
                 losses[0, band, member, channel] = long_kept * losses[0, band, member, channel] + _TINY
                 losses[1, band, member, channel] = kept * losses[1, band, member, channel] + _TINY
-        for index in range(_LATEST):
-            account[index, channel] = (credit_kept if index == _CREDIT else kept) * account[index, channel] + _TINY
+        account[_CREDIT, channel] *= credit_kept if account[_CREDIT, channel] > 0 else debt_kept
+        for index in range(_CREDIT + 1, _LATEST):
+            account[index, channel] = kept * account[index, channel] + _TINY
+        account[_CREDIT, channel] += _TINY
         account[_LATEST, channel] = 0.0
 
 
@@ -241,9 +244,7 @@ def _affordable(account: Array, channel: int, size: float, steps: float, rows: i
     came_true = account[_PRODUCTS, channel] / (account[_SQUARES, channel] + _UNPROVEN * size + _TINY)
     stake = rows * size / 2 * min(1.0, max(_LEAST_RISK, 1 - came_true))
     luck = rows * math.sqrt(size) * math.sqrt(steps * account[_ERRORS, channel] / (account[_COUNT, channel] + _TINY))
-    # An old debt must not hold back moves that have lately had under a quarter of persistence's error.
-    proven = 2 * account[_PRODUCTS, channel] - account[_SQUARES, channel] - 3 * account[_ERRORS, channel]
-    credit = max(max(account[_CREDIT, channel], proven), _TINY)
+    credit = max(account[_CREDIT, channel], -_BESIDE_A_DEBT * account[_CREDIT, channel]) + _TINY
     if not stake + luck > credit:
         return 1.0
     return max(_LEAST_KEPT, 2 * credit / (luck + math.hypot(luck, 2 * math.sqrt(stake) * math.sqrt(credit))))

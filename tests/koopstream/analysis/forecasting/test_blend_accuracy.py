@@ -68,6 +68,12 @@ def test_a_cycle_far_longer_than_the_horizon_is_found():
     assert forecaster.weights()["long past"] > 0.9
 
 
+def test_one_large_step_does_not_spoil_the_forecasts_long_after_it():
+    calm = noisy(rotation(0.3, 0.995), 2000)
+    stepped = calm + 300.0 * (np.arange(2000) >= 1000)[:, None]
+    assert forecasting(stepped).scores().relative_error < 2 * forecasting(calm).scores().relative_error < 0.5
+
+
 def test_a_working_week_repeats():
     week = [13.0, 11.0, 10.0, 9.0, 7.0]
     samples = (np.tile(week, 80) + 0.1 * np.random.default_rng(0).normal(size=400))[:, None]
@@ -197,8 +203,10 @@ def test_a_wrong_plan_is_refused(inputs, plan, words):
         Forecaster(2, inputs, horizon=5).forecast(plan)
 
 
-@pytest.mark.parametrize(("system", "steps"), [(VanDerPol(), 2500), (Ring(), 350), (Burgers(), 750)], ids=repr)
-def test_the_demos_end_better_than_persistence_and_no_worse_than_k(system, steps):
-    scores = forecasting(system.trajectory(steps), every=steps // 70, **system.settings()).scores()
+@pytest.mark.parametrize(
+    ("system", "steps", "every"), [(VanDerPol(), 2500, 35), (Ring(), 350, 5), (Ring(), 350, 25), (Burgers(), 750, 10)]
+)
+def test_the_demos_end_better_than_persistence_and_no_worse_than_k(system, steps, every):
+    scores = forecasting(system.trajectory(steps), every=every, **system.settings()).scores()
     assert scores.diverged == 0
     assert scores.mse < min(0.1 * scores.persistence_mse, 1.5 * scores.k_mse)

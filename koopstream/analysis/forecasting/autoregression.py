@@ -105,7 +105,7 @@ def _forecast(
                 for index in range(targets):
                     row = (group * targets + index) * features
                     change = dot(coefficients, row + first_lag, changes, at + width, used) + dot(
-                        coefficients, row, head, np.int64(0), first_lag
+                        coefficients, row, head, 0, first_lag
                     )
                     alive = ages[sources[group, index], column] >= 0
                     changes[at + index] = change if alive else 0.0

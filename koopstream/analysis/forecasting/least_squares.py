@@ -16,6 +16,9 @@ from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.history import Numbers
 from koopstream.learning.arrays import Array, Mask
 
+LEARNED_ROWS = 128  # the most that are learned at once
+
+_DESIGN_VALUES = 1 << 22
 _DEPENDENT = 1e-11  # a feature is dropped if those before it explain all but this share of it
 _EXACT = 1e-13  # a residual below this share of the target is rounding
 _TEMPERATURE = 2.0  # spreads the Akaike weights over more orders, which suits forecasts of many steps
@@ -44,8 +47,9 @@ class LeastSquares(Stored):
         self._rows = np.zeros(groups)  # how many are remembered
 
     def learn(self, past: Past, start: int) -> None:
-        """Learn to predict each row from `start` on, and fit the models again."""
+        """Learn to predict each row from `start` on, or only the latest of many, and fit the models again."""
         model, gram = self.models[0], self._gram
+        start = max(start, past.count - min(LEARNED_ROWS, _DESIGN_VALUES // (len(gram) * gram.shape[1])))
         design, counts = np.zeros((len(gram), past.count - start, gram.shape[1])), np.zeros(len(gram))
         arrays = past.levels, past.ages, past.measured, model.sources, model.anchors, gram, design, counts
         _design(*arrays, start - past.first, model.inputs, model.lags, self._feedthrough)

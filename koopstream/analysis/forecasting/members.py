@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopstream.analysis.forecasting.autoregression import Autoregression
-from koopstream.analysis.forecasting.least_squares import LeastSquares
+from koopstream.analysis.forecasting.least_squares import LEARNED_ROWS, LeastSquares
 from koopstream.analysis.forecasting.past import Past
 from koopstream.analysis.forecasting.stored import Stored
 from koopstream.analysis.forecasting.yule_walker import YuleWalker
@@ -16,7 +16,6 @@ _FEATURES = 170  # the most in one regression
 _GRAM_ENTRIES = 1 << 20  # the most in all the Gram matrices of one regression, which leaves a wide field fewer members
 _LONG_LAGS = 720
 _LONG_ENTRIES = 1 << 15
-_LEARNED_ROWS = 128  # the most that a regression learns at once
 _WAITING_VALUES = 1 << 18  # the most that wait to be learned
 
 
@@ -41,15 +40,15 @@ class Members(Stored):
                 model = Autoregression(name, sources, len(inputs), lags)
                 self._regressions.append(LeastSquares(model, memory, feedthrough, of_changes))
 
-        regress("recent past", alone, 8, 150)
-        regress("own past", alone, 48, 2000, "own changes")
+        regress("recent past", alone, lags=8, memory=150)
+        regress("own past", alone, lags=48, memory=2000, of_changes="own changes")
         if len(outputs) > 1:
-            regress("all channels", together, 24, 5000)
+            regress("all channels", together, lags=24, memory=5000)
         if (lags := min(_LONG_LAGS, _LONG_ENTRIES // len(outputs))) >= 100:
-            self._long.append(YuleWalker(Autoregression("long past", alone[:, :1], 0, lags), 20000))
+            self._long.append(YuleWalker(Autoregression("long past", alone[:, :1], 0, lags), memory=20_000))
         self.models = [model for each in self._regressions for model in each.models]
         self.models += [each.model for each in self._long]
-        self._most_waiting = max(_LEARNED_ROWS, _WAITING_VALUES // channels)
+        self._most_waiting = max(LEARNED_ROWS, _WAITING_VALUES // channels)
         self._filler = self._own_lags()
 
     def next_fit(self, stride: int) -> int:
@@ -65,7 +64,7 @@ class Members(Stored):
         """Learn the waiting rows, or only the latest of many. Forecasts may later start up to `reach` rows back."""
         past = self._past
         for regression in self._regressions:
-            regression.learn(past, max(self._fitted, past.count - _LEARNED_ROWS))
+            regression.learn(past, self._fitted)
         needed = past.count - reach
         for each in self._long:
             interval = min(past.count // 16, 8 * (past.count - self._fitted), self._most_waiting)

@@ -15,6 +15,7 @@ Ages = NDArray[np.int32]
 _BRIDGED = 24  # the most missing values in a row that are filled in; after more, the channel starts afresh
 _OLDEST = 1 << 30
 _SPARE_ROWS = 128
+_ARRAYS = ("levels", "ages", "measured")
 
 
 class Past(Stored):
@@ -40,10 +41,9 @@ class Past(Stored):
         if self.count + len(values) - self.first > self.levels.shape[1]:
             kept = slice(self._needed - self.first, self.count - self.first)
             room = len(values) + max(_SPARE_ROWS, (self.count - self._needed) // 2)
-            self.levels, self.ages, self.measured = (
-                np.concatenate([old[:, kept], np.empty((len(old), room), old.dtype)], axis=1)
-                for old in (self.levels, self.ages, self.measured)
-            )
+            for name in _ARRAYS:
+                old = getattr(self, name)
+                setattr(self, name, np.concatenate([old[:, kept], np.empty((len(old), room), old.dtype)], axis=1))
             self.first = self._needed
         _append(self.levels, self.ages, self.measured, self._silent, self.count - self.first, values, starts, filler)
         self.count += len(values)
@@ -62,13 +62,13 @@ class Past(Stored):
 
     def state(self) -> dict[str, Any]:
         kept = slice(self._needed - self.first, self.count - self.first)
-        arrays = {name: getattr(self, name)[:, kept].copy() for name in ("levels", "ages", "measured")}
+        arrays = {name: getattr(self, name)[:, kept].copy() for name in _ARRAYS}
         return {**super().state(), **arrays, "first": self._needed}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._needed = self.first
-        for name in ("levels", "ages", "measured"):
+        for name in _ARRAYS:
             setattr(self, name, like(getattr(self, name).T, state[name].T, self.count - self.first).T.copy())
 
 

@@ -22,9 +22,9 @@ from koopstream.learning.arrays import Array, Mask
 _LONG_POWER, _SHORT_POWER = 8, 2  # of the ratio of errors with the long memory, and with the short one
 _FORGIVEN = 3.0  # the long memory holds no larger ratio against a member, so that one can come back quickly
 _ASLEEP = 1.5  # times the blend's error, so that a member has next to no weight until it has earned some
-_FADED = 0.1  # errors below this share of those in the short memory show that a transient is dying away
+_FADED = 0.1  # errors below this share of those that a memory holds show that a transient is over
 _ALLOWANCE = 0.04  # the share of persistence's error that the blend may lose
-_BESIDE_A_DEBT = 1e-4  # this share of a debt may still be risked, so that a signal that has shrunk is not held back
+_BESIDE_A_DEBT = 0.03  # this share of a debt may still be risked, or one unlucky jump would hold the blend for long
 _UNPROVEN = 4.0  # a forecast's own move counts as this many moves that did not come true
 _LEAST_RISK = 0.05
 _LEAST_KEPT = 1e-4  # of a move, so that the whole move can be recovered from the forecast
@@ -32,8 +32,9 @@ _PLANNED_RANGES = 100.0  # planned inputs may take a channel this many envelopes
 _TINY = 1e-290  # keeps sums that only decay out of the slow denormal range
 
 # The credit, and recent sums for the moves from persistence before they were restrained: their squares, their products
-# with the true moves, their squared errors, and their number. The last is their errors since the newest origin.
-_CREDIT, _SQUARES, _PRODUCTS, _ERRORS, _COUNT, _LATEST = range(6)
+# with the true moves, their sizes, their squared errors weighted by those sizes, and their plain squared errors. The
+# last entry is those errors since the newest origin.
+_CREDIT, _SQUARES, _PRODUCTS, _SIZES, _WEIGHTED, _ERRORS, _LATEST = range(7)
 
 
 def step_bands(horizon: int) -> Numbers:
@@ -58,7 +59,7 @@ class Weighting(Stored):
         self._places = np.interp(np.arange(horizon), middles, np.arange(count))
         # Summed squared errors with the long memory and with the short one. Persistence follows the other members.
         self._losses = np.zeros((2, count, members + 1, outputs))
-        self._account = np.zeros((6, outputs))
+        self._account = np.zeros((7, outputs))
 
     def advance(self, rows: Array, first: int, pending: Pending, opened: int) -> Array:
         """Take rows of the outputs, numbered from `first`, and blend the last `opened` forecasts as they pass.
@@ -133,7 +134,8 @@ def _advance(
                 missed = spacing * (held + move - truth) * (held + move - truth)
                 account[_ERRORS, channel] += missed
                 account[_LATEST, channel] += missed
-                account[_COUNT, channel] += spacing
+                account[_SIZES, channel] += spacing * abs(move)
+                account[_WEIGHTED, channel] += missed * abs(move)
                 for member in range(count + 1):
                     loss = persistence if member == count else _ASLEEP * blend
                     if member < count and awake[slot, member, channel]:
@@ -152,12 +154,15 @@ def _forget(losses: Array, account: Array, age: int, horizon: int, spacing: int,
     long_kept, short_kept = math.exp(-spacing / min(long, youth)), math.exp(-spacing / min(short, youth))
     credit_kept, debt_kept = math.exp(-spacing / min(10 * long, 10 + age)), math.exp(-spacing / (10 * long))
     for channel in range(account.shape[1]):
-        # As a transient dies away its old errors would drown the new ones, so they are forgotten four times as fast.
+        # After a jump or a transient, its errors would drown the later ones, so a memory that holds far larger errors
+        # than the next shorter one forgets four times as fast. Persistence's errors are the last of the losses.
         fading = account[_LATEST, channel] < _FADED * (1 - short_kept) * account[_ERRORS, channel]
         kept = short_kept**4 if fading else short_kept
+        fading = (1 - short_kept) * losses[1, -1, -1, channel] < _FADED * (1 - long_kept) * losses[0, -1, -1, channel]
+        slowly_kept = long_kept**4 if fading else long_kept
         for band in range(losses.shape[1]):
             for member in range(losses.shape[2]):
-                losses[0, band, member, channel] = long_kept * losses[0, band, member, channel] + _TINY
+                losses[0, band, member, channel] = slowly_kept * losses[0, band, member, channel] + _TINY
                 losses[1, band, member, channel] = kept * losses[1, band, member, channel] + _TINY
         account[_CREDIT, channel] *= credit_kept if account[_CREDIT, channel] > 0 else debt_kept
         for index in range(_CREDIT + 1, _LATEST):
@@ -241,10 +246,13 @@ def _affordable(account: Array, channel: int, size: float, steps: float, rows: i
     term in s, from the product with the error that nobody could foresee. The forecasts from about `rows` origins go
     wrong together, before all of them are found out.
     """
-    came_true = account[_PRODUCTS, channel] / (account[_SQUARES, channel] + _UNPROVEN * size + _TINY)
-    stake = rows * size / 2 * min(1.0, max(_LEAST_RISK, 1 - came_true))
-    luck = rows * math.sqrt(size) * math.sqrt(steps * account[_ERRORS, channel] / (account[_COUNT, channel] + _TINY))
-    credit = max(account[_CREDIT, channel], -_BESIDE_A_DEBT * account[_CREDIT, channel]) + _TINY
+    credit, stake = account[_CREDIT, channel], rows * size / 2
+    if credit > 0:
+        came_true = account[_PRODUCTS, channel] / (account[_SQUARES, channel] + _UNPROVEN * size + _TINY)
+        stake *= min(1.0, max(_LEAST_RISK, 1 - came_true))
+    else:
+        credit = _TINY - _BESIDE_A_DEBT * credit
+    luck = rows * math.sqrt(size) * math.sqrt(steps * account[_WEIGHTED, channel] / (account[_SIZES, channel] + _TINY))
     if not stake + luck > credit:
         return 1.0
     return max(_LEAST_KEPT, 2 * credit / (luck + math.hypot(luck, 2 * math.sqrt(stake) * math.sqrt(credit))))

@@ -60,7 +60,7 @@ def _levinson(
         residual, order, averaged = sums[0], 0, 0
         orders[group] = -1
         while rows[group] >= _YOUNG and order < most and residual > 1e-10 * sums[0] + 1e-290:
-            reflection = (sums[order + 1] - dot(backward, lags - order, sums, np.int64(1), order)) / residual
+            reflection = (sums[order + 1] - dot(backward, lags - order, sums, 1, order)) / residual
             for lag in range(order):
                 ahead, behind = np.uint64(lag), np.uint64(lags - order + lag)
                 first, second = forward[ahead], backward[behind]

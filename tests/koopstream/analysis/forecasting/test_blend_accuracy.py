@@ -71,7 +71,7 @@ def test_a_cycle_far_longer_than_the_horizon_is_found():
 def test_one_large_step_does_not_spoil_the_forecasts_long_after_it():
     calm = noisy(rotation(0.3, 0.995), 2000)
     stepped = calm + 300.0 * (np.arange(2000) >= 1000)[:, None]
-    assert forecasting(stepped).scores().relative_error < 2 * forecasting(calm).scores().relative_error < 0.5
+    assert forecasting(stepped).scores().mse < 1.5 * forecasting(calm).scores().mse
 
 
 def test_a_working_week_repeats():

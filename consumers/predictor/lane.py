@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 # The most that one turn analyses, so that the other streams and the socket never wait long.
 _TURN_ROWS, _TURN_VALUES = 2048, 16_384
 _LEAST_EFFORT = 0.05
+_PAUSING = 1.75  # times the patience
 _SHRUNK_FOR = 10.0  # seconds for which a shrunk turn is reported, so that the note does not flicker
 
 StreamEvent = Model | Samples | Status | AlarmState
@@ -70,8 +71,11 @@ class Lane:
             self._meet(Incarnation(event.created, event.started, event.durable))
             self._description = self._description.with_status(event)
 
-    def turn(self, now: float, patience: float, memory: int) -> None:
-        """Analyse the oldest of what waits, and report. Samples that have waited over `patience` get less effort."""
+    def turn(self, now: float, patience: float, memory: int, crowded: bool) -> None:
+        """Analyse the oldest of what waits, and report. Samples that have waited over `patience` get less effort.
+
+        If the predictor is `crowded` with streams, those that have waited far too long get no forecast at all.
+        """
         tracker = self._suitable_tracker()
         if self._must_repost:  # a learner without a state folder has forgotten them, and any other drops repeats
             self._must_repost = False
@@ -81,10 +85,11 @@ class Lane:
         waited = self.backlog.waited(now)
         tracker.analysis.memory, tracker.analysis.effort = memory, 1.0
         if waited > patience:
-            tracker.analysis.effort = max(_LEAST_EFFORT, (patience / waited) ** 4)  # the least at twice the patience
+            effort = (patience / waited) ** 4
+            tracker.analysis.effort = 0.0 if crowded and waited > _PAUSING * patience else max(effort, _LEAST_EFFORT)
             self._shrunk_until = now + _SHRUNK_FOR
         most_values = min(_TURN_VALUES, _TURN_ROWS * len(self._description.channels))
-        if tracker.step(self.backlog.take(most_values, tracker.analysis.effort)):
+        if tracker.step(self.backlog.take(most_values, max(tracker.analysis.effort, _LEAST_EFFORT))):
             self.review(now, urgent=True)  # an alarm is shown together with the estimates behind it
         else:
             tracker.post_report(self._notes(now))

@@ -187,7 +187,7 @@ class Predictor:
         least, most = _STREAM_FORECAST_BYTES
         memory = min(max(_FORECAST_BYTES // max(1, len(self._lanes)), least), most)
         with self._guarding(lane):
-            lane.turn(now, max(_PATIENCE, 1.5 * self.spacing), memory)
+            lane.turn(now, max(_PATIENCE, 1.5 * self.spacing), memory, crowded=self.spacing >= _LONGEST_SPACING / 2)
         lane.served = max(lane.served, self._served - _CREDIT) + max(self._work_clock() - worked, _QUANTUM)
         if lane.has_work:
             self._gathering.add(lane, now)

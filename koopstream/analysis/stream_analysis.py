@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from koopstream.analysis import advice
 from koopstream.analysis.alarms import Alarm
 from koopstream.analysis.forecasting.forecast import IntervalForecast
@@ -62,6 +64,7 @@ class StreamAnalysis:
         self._sensors = SensorAlarms(self.channels, self.inputs)
         self._model_check = ModelCheck(self._output_names, len(self.channels))
         self._active: dict[str, Alarm] = {}
+        self._paused = False  # whether the forecaster has missed the newest rows
 
     @property
     def model(self) -> Model | None:
@@ -95,7 +98,10 @@ class StreamAnalysis:
 
     @property
     def effort(self) -> float:
-        """From 0 to 1. Lowering it scores fewer forecasts and refreshes the estimates less often; alarms go on."""
+        """From 0 to 1. Lowering it scores fewer forecasts and refreshes the estimates less often; alarms go on.
+
+        At 0 the forecasts pause, and later take the rows that they have missed for a gap.
+        """
         return self._oscillations.effort
 
     @effort.setter
@@ -121,7 +127,7 @@ class StreamAnalysis:
         if block.values.shape[1] != len(self.channels):
             raise InputError(f"the rows have {block.values.shape[1]} channels, not {len(self.channels)}")
         first = self.samples
-        self._forecaster.update(block)
+        self._update_forecasts(block)
         found = self._sensors.update(block, first) + self._oscillations.update(block)
         found += self._model_check.update(block, first)
         self.samples, self.time = first + len(block), float(block.times[-1])
@@ -135,6 +141,11 @@ class StreamAnalysis:
             else:
                 self._active.pop(alarm.id, None)
         return alarms
+
+    def _update_forecasts(self, block: Block) -> None:
+        was_paused, self._paused = self._paused, self.effort == 0
+        if not self._paused:
+            self._forecaster.update(replace(block, starts=np.r_[True, block.starts[1:]]) if was_paused else block)
 
     def active_alarms(self) -> list[Alarm]:
         """As they were raised, oldest first."""
@@ -154,7 +165,7 @@ class StreamAnalysis:
 
     def forecast(self, inputs: Array | None = None) -> IntervalForecast | None:
         """From the newest row, with these planned inputs or else with the last ones held."""
-        forecast = self._forecaster.forecast(inputs)
+        forecast = None if self._paused else self._forecaster.forecast(inputs)
         return forecast and replace(forecast, channels=self._output_names)
 
     def scores(self) -> Scores:
@@ -178,6 +189,7 @@ class StreamAnalysis:
             "options": asdict(self.options),
             "samples": self.samples,
             "time": self.time,
+            "paused": self._paused,
             "model": self.model and vars(self.model.record()),
             "active": [asdict(alarm) for alarm in self._active.values()],
             **{name: getattr(self, f"_{name}").state() for name in _PARTS},
@@ -191,6 +203,7 @@ class StreamAnalysis:
         analysis = cls(**arguments, options=options or stored)
         same_forecasts = (analysis.options.horizon, analysis.options.method) == (stored.horizon, stored.method)
         analysis.samples, analysis.time = state["samples"], state["time"]
+        analysis._paused = state.get("paused", False)
         analysis._active = {alarm["id"]: Alarm(**alarm) for alarm in state["active"]}
         for name in _PARTS:
             if name != "forecaster" or same_forecasts:

@@ -135,6 +135,16 @@ def test_a_flood_shrinks_the_analysis_says_so_and_loses_no_sample():
     assert report.scores.mse < 1e-18 < report.scores.scored < 10_000
 
 
+def test_a_crowded_predictor_that_is_far_behind_pauses_the_forecasts_and_still_raises_alarms(monkeypatch):
+    monkeypatch.setattr(scheduling, "_TURN_COST", 2.0)  # so that one stream is a crowd
+    rig, plant = Rig(method="blend"), swing((1000, 0.1), (700, 0.003))
+    rig.send(plant, 0, 1000)
+    rig.predictor.take([samples(1000, 1600, values=plant[1000:1600], created=1)])
+    rig.now += 10
+    assert (rig.play().forecast, rig.reports["pump"].samples, len(rig.active())) == (None, 1600, 1)
+    assert np.isfinite(rig.send(plant, 1600, 1700).forecast.values).all()
+
+
 def test_a_flood_beyond_the_memory_costs_only_its_own_oldest_samples_and_says_so(monkeypatch):
     monkeypatch.setattr(scheduling, "BACKLOG_BYTES", 100_000)
     rig = Rig()

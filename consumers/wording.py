@@ -162,8 +162,11 @@ def alarm(event: StreamAlarm) -> str:
     return f"{head}: {text} ({event.severity}{when})"
 
 
-def situation(state: StreamState, now: float) -> str:
-    """What is going on in a stream, in a sentence or two: its worst alarm, or else its oscillations."""
+def situation(state: StreamState, now: float, weakest: ReportedOscillation | None = None) -> str:
+    """What is going on in a stream, in a sentence or two: its worst alarm, or else its oscillations.
+
+    `weakest` is the estimate to quote, by default the report's least damped one.
+    """
     worst, report = state.worst_alarm, state.report
     if worst and worst.rank:
         others = len(state.active_alarms) - 1
@@ -176,6 +179,6 @@ def situation(state: StreamState, now: float) -> str:
     if not report.oscillations:
         return f"{prefix}No oscillation has been found in {count(report.samples)} samples."
     which = "One oscillation" if len(report.oscillations) == 1 else f"{len(report.oscillations)} oscillations"
-    weakest = report.weakest_oscillation or report.oscillations[0]
+    weakest = weakest or report.weakest_oscillation or report.oscillations[0]
     lead = f"{which}:" if len(report.oscillations) == 1 else f"{which}. The least damped:"
     return f"{prefix}{lead} {oscillation(state, weakest)}."

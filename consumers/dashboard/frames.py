@@ -33,7 +33,7 @@ class FrameBuilder:
         self._scaled = {"true": True, "false": False}.get(query.get("scaled", ""))
         self._frequency, self._span, self._trend_span = (_size(query, key) for key in ("frequency", "span", "trend"))
         self._lead: str | None = None  # the channel that is drawn first
-        self._shown: float | None = None  # the frequency of the oscillation that was last shown
+        self._weakest: float | None = None  # the frequency of the oscillation that was last taken for the weakest
         self._sources: dict[str, Any] = {}
         self._read_at = 0.0
 
@@ -50,12 +50,15 @@ class FrameBuilder:
         if state is None:
             return frame
         if reading:
-            frame["summary"] = summaries.summary(state, now)
+            found = oscillations.tracked(state)
+            weakest = oscillations.weakest(state, found, self._weakest)
+            self._weakest = weakest.overall.frequency_hz if weakest else self._weakest
+            frame["summary"] = summaries.summary(state, now, weakest.current if weakest else None)
+            if self._is_new("spectrum", state.report):
+                frame |= self._analysis(state, found, oscillations.nearest(found, self._frequency) or weakest)
         # The envelope takes the place of the live samples, so neither needs to come faster than it can be read.
         if (reading or not self._span) and self._is_new("signals", state.report):
             frame["signals"] = state.report and self._signals(state, state.report)
-        if reading and self._is_new("spectrum", state.report):
-            frame |= self._analysis(state)
         if reading and self._is_new("history", points := self._backend.history.of(state.name)):
             frame["history"] = dict(zip(history.COLUMNS, points.T, strict=True))
         return frame
@@ -98,11 +101,10 @@ class FrameBuilder:
             signals["envelope"] = {"times": times, "lows": lows.T, "highs": highs.T}
         return signals
 
-    def _analysis(self, state: StreamState) -> dict[str, Any]:
-        report, past, found = state.report, self._backend.pasts.of(state.name), oscillations.tracked(state)
-        chosen = oscillations.nearest(found, self._frequency) or oscillations.weakest(state, found, self._shown)
-        if chosen:
-            self._shown = chosen.overall.frequency_hz
+    def _analysis(
+        self, state: StreamState, found: list[oscillations.Tracked], chosen: oscillations.Tracked | None
+    ) -> dict[str, Any]:
+        report, past = state.report, self._backend.pasts.of(state.name)
         return {
             "spectrum": report and pictures.spectrum(report),
             "horizon": report and pictures.horizon(report),

@@ -1,7 +1,8 @@
 """A stream's oscillations as the page shows them: each with its long-run estimate, its recent one and its trend."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,13 @@ class Tracked:
     overall: ReportedOscillation
     recent: ReportedOscillation | None
 
-    @property
+    @cached_property
     def current(self) -> ReportedOscillation:
-        return self.recent or self.overall
+        """The newest figures there are, under the long-run frequency, which names the oscillation."""
+        if self.recent is None:
+            return self.overall
+        changing = ("damping_ratio", "damping_interval", "amplitude", "channel")
+        return replace(self.overall, **{name: getattr(self.recent, name) for name in changing})
 
 
 def tracked(state: StreamState) -> list[Tracked]:
@@ -98,7 +103,6 @@ def trend(rows: Array) -> dict[str, Any]:
 
 
 def described(state: StreamState, found: Tracked) -> dict[str, Any]:
-    """One oscillation's figures. Its frequency, which names it, is the long-run one. The rest are as they are now."""
     overall, current, timed = found.overall, found.current, wording.is_timed(state)
     alarms = [alarm for alarm in state.active_alarms if alarm.rank]
     severities = [alarm.severity for alarm in alarms if nearest([found], alarm.frequency_hz)]

@@ -7,6 +7,7 @@ from consumers import wording
 from consumers.alarm_log import StreamAlarm
 from consumers.dashboard.pictures import channel_units
 from consumers.dashboard.timeline import event_time
+from consumers.report import ReportedOscillation
 from consumers.status_store import StreamState
 from koopstream.text import printable
 
@@ -59,7 +60,8 @@ def alarm_fields(alarm: StreamAlarm, state: StreamState | None) -> dict[str, Any
     }
 
 
-def summary(state: StreamState, now: float) -> dict[str, Any]:
+def summary(state: StreamState, now: float, weakest: ReportedOscillation | None) -> dict[str, Any]:
+    """`weakest` is the oscillation of which the sentence tells while there is no alarm."""
     status, report, scores = state.status, state.report, state.scores
     units = set(channel_units(report.positions, status)) if report else set()
     return {
@@ -68,7 +70,7 @@ def summary(state: StreamState, now: float) -> dict[str, Any]:
         "condition": condition(state, now),
         "health": state.health(now),
         "severity": severity(state),
-        "situation": printable(wording.situation(state, now)),
+        "situation": printable(wording.situation(state, now, weakest)),
         "predictor": state.predictor(now),
         "pairs": state.pairs,
         "rate": state.rate(now),

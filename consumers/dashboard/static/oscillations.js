@@ -51,8 +51,10 @@ function makeRow() {
 }
 
 function spectrum({ density, found, chosen, timed }) {
+  // The room goes to the oscillations, rather than to the decades far below the slowest of them.
+  const slowest = found.length ? extent(found.map((each) => each.frequency))[0] / 30 : 0;
   const kept = [...density.frequency.keys()].filter(
-    (index) => density.frequency[index] > 0 && density.power[index] > 0,
+    (index) => density.frequency[index] > slowest && density.power[index] > 0,
   );
   if (!kept.length) return "No spectrum yet";
   const [frequencies, power] = [density.frequency, density.power].map((all) => kept.map((index) => all[index]));

@@ -259,3 +259,12 @@ def test_the_oscillation_that_is_shown_gives_way_only_to_one_that_is_clearly_wea
         hear(report("pump", oscillations=found, recent_oscillations=found), now=NOW + tick)
         shown.append(sent(frames, NOW + tick)["oscillations"]["chosen"])
     assert shown == [0, 0, 1, 1]
+
+
+def test_the_sentence_and_the_list_give_the_same_recent_damping(backend, hear, report):
+    recovered = {"oscillations": (oscillation(1.0, 0.022),), "recent_oscillations": (oscillation(1.02, 0.084),)}
+    hear(report("pump", dt=0.1, **recovered), now=NOW)
+    frame = sent(FrameBuilder(backend, {}))
+    (found,) = frame["oscillations"]["found"]
+    assert "damping 8.4%" in frame["summary"]["situation"]
+    assert (found["frequency"], found["damping"], found["overall_damping"]) == (1.0, 0.084, 0.022)

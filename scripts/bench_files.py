@@ -57,8 +57,10 @@ def read(path: Path) -> list[Array]:
 
 
 def compare_reading(report: Report, folder: Path, values: Array, rounds: int) -> None:
-    """Each reader opens the file, and gives all its values and stamps. Both have been imported and run before."""
+    """Each reader opens the file, and gives all its values and stamps, on one thread. Both have run before."""
     pandas, rows = require("pandas", "bench", "This benchmark"), []
+    with suppress(KeyError):  # newer versions read with several threads unless told not to, and older ones never do
+        pandas.set_option("mode.max_threads", 1)
     for name, (form, dated) in FILES.items():
         path = write(folder / "reading.csv", values, form, dated)
         rival = partial(pandas.read_csv, path, parse_dates=["time"] if dated else None)

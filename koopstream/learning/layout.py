@@ -99,7 +99,8 @@ class Layout:
         """About the most bytes that such a stream holds, with a copy for a checkpoint or a message."""
         row = self.features + self.targets
         matrices = row * (max(self.features, self.targets) + (self.settings.window or 0))
-        return 2 * (
+        block_sums = 0 if self.settings.window else 8 * self.features * (self.features + row)
+        return block_sums + 2 * (
             8 * (matrices + len(self.channels) * (2 + (self.settings.rank or 0))) + self.warmup * self.span_bytes
         )
 

@@ -161,8 +161,8 @@ class Analyzer:
         Raises:
             ValueError: if there is no sample to start from, or if `inputs` does not have that shape.
         """
-        analysis = self._up_to_date(with_newest_k=self._options.method != "blend").analysis
-        forecast = analysis.forecast(None if inputs is None else self._planned(inputs))
+        pipeline = self._up_to_date(with_newest_k=self._options.method != "blend")
+        analysis, forecast = pipeline.analysis, pipeline.forecast(None if inputs is None else self._planned(inputs))
         if forecast is None:
             raise InputError("there is no forecast yet, as there are too few rows to start from")
         if math.isnan(analysis.time):

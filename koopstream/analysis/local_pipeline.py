@@ -2,14 +2,19 @@
 
 import copy
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from koopstream.analysis.alarms import Alarm
+from koopstream.analysis.forecasting.forecast import IntervalForecast
 from koopstream.analysis.options import AnalysisOptions
 from koopstream.analysis.stream_analysis import StreamAnalysis
 from koopstream.analysis.trace import Trace
 from koopstream.ingest.block import Block
 from koopstream.ingest.counts import Counts
 from koopstream.ingest.road import Batch, Ingest
+from koopstream.learning.arrays import Array
 from koopstream.learning.stream import Stream
 from koopstream.state import State
 
@@ -102,6 +107,15 @@ class LocalPipeline:
         alarms = self._take(self.ingest.flush())
         self.ingest.interrupt()
         return alarms
+
+    def forecast(self, inputs: Array | None = None) -> IntervalForecast | None:
+        """The analysis's forecast, in which an angle goes on from its last reading as that was given."""
+        analysis, added = self.analysis, self.ingest.unwrapping()
+        forecast = analysis.forecast(None if inputs is None else inputs + added[list(analysis.inputs)])
+        if forecast is None or not added.any():
+            return forecast
+        values, lower, upper = np.array([forecast.values, forecast.lower, forecast.upper]) - added[analysis.outputs]
+        return replace(forecast, values=values, lower=lower, upper=upper)
 
     def _take(self, batch: Batch) -> list[Alarm]:
         self.analysis.dt = self.stream.dt

@@ -107,6 +107,10 @@ class Ingest:
         rows = Block.of(*self._pairing.unchain(pairs)) if with_rows else self._no_rows
         return Batch(self._pairing.from_pairs(pairs), rows, NO_READINGS)
 
+    def unwrapping(self) -> Array:
+        """For each channel, the whole turns that were added to its newest reading, in its own unit."""
+        return np.zeros(self._channels) if self._screen is None else self._screen.unwrapping()
+
     def warnings(self) -> list[str]:
         """What is wrong with the latest time stamps."""
         return [] if self._gaps is None else self._gaps.warnings()

@@ -8,7 +8,7 @@ import numpy as np
 from koopstream.errors import InputError
 from koopstream.ingest.block import Block
 from koopstream.ingest.screening.angles import DEGREES, RADIANS
-from koopstream.ingest.screening.channel_table import AGE, PERIOD, new_table
+from koopstream.ingest.screening.channel_table import AGE, PERIOD, TURNS, new_table
 from koopstream.ingest.screening.examination import AHEAD, OPENING, Examiner
 from koopstream.ingest.screening.kernel import scan
 from koopstream.ingest.screening.verdict import WAIT
@@ -90,6 +90,10 @@ class Screen:
         """The period of each channel that is an angle."""
         periods = self._table[:, PERIOD]
         return {int(at): float(periods[at]) for at in np.flatnonzero(periods)}
+
+    def unwrapping(self) -> Array:
+        """For each channel, what is being added to its readings: whole turns for an angle, and else zero."""
+        return self._table[:, TURNS] * self._table[:, PERIOD]
 
     def state(self) -> dict[str, Any]:
         history = np.roll(self._history, -1 - self._newest, axis=0)

@@ -12,7 +12,7 @@ from pipeline.offline.fit.replay import Replay
 
 def write_forecast(replay: Replay, path: Path) -> None:
     """A row for each step: its time as the last file would write it, and each output's value, lower and upper."""
-    forecast, table = replay.pipeline.analysis.forecast(), replay.files[-1].table
+    forecast, table = replay.pipeline.forecast(), replay.files[-1].table
     if forecast is None:
         raise InputError(f"there is no forecast for {path}, as the record ends in too few unbroken rows to start from")
     times = table.times_after(replay.last_time, len(forecast.values))

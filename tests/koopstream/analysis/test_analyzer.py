@@ -209,6 +209,12 @@ def test_planned_inputs_are_used_in_any_form():
         analyzer.forecast(inputs=drive[:5])
 
 
+def test_an_angles_forecast_goes_on_from_its_last_reading():
+    heading, analyzer = (7.0 * np.arange(1005)) % 360, Analyzer(horizon=5)
+    analyzer.update({"heading": heading[:1000]})
+    assert analyzer.forecast().values[:, 0] == pytest.approx(heading[1000:], abs=0.01)
+
+
 def test_a_linear_forecast_is_that_of_k_as_it_stands():
     analyzer = Analyzer(forecast="linear")
     analyzer.update(ROWS[:1013])

@@ -66,7 +66,8 @@ def test_van_der_pol_ends_a_hundred_times_better_than_persistence(start):
     assert cycle["frequency_hz"] == pytest.approx((1 - 0.2**2 / 16) / math.tau, rel=0.005)
     assert third["frequency_hz"] == pytest.approx(3 * third["harmonic_of"], rel=0.01)
     own_errors = [error for line in demo.output.splitlines() if (error := json.loads(line).get("k_mse"))]
-    assert own_errors[-1] == summary["k_mse"] < min(max(own_errors), summary["persistence_mse"]) / 10
+    assert max(own_errors) > own_errors[-1] == summary["k_mse"]
+    assert summary["k_mse"] < summary["persistence_mse"] / 1000
     assert 0 < summary["latency_ms"]["p50"] <= summary["latency_ms"]["p99"]
     assert demo.survivors() == []
 

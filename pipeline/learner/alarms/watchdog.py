@@ -109,8 +109,9 @@ class Watchdog:
                 found[name, "producer", None] = _Finding(f"its producer ended in an error: {served.failed}")
             if self._is_silent(served, now, (name, "silent", None) in active):
                 silence = duration_text(round(now - served.learned_at))
-                where = "though its producer is connected" if served.connected else "and its producer has gone"
-                found[name, "silent", None] = _Finding(f"no samples have come for {silence}, {where}")
+                found[name, "silent", None] = _Finding(
+                    f"no samples have come for {silence}, and the stream has not ended"
+                )
         if self._checkpoints and (trouble := self._checkpoints.summary()):
             found["", "checkpoint", "saving"] = _Finding(trouble, "critical")
         if unreadable := list(self._streams.unreadable.values()):

@@ -14,8 +14,8 @@ Cause = Literal["steady", "weak", "appeared", "growing"]
 _SUSTAINED = 0.004  # a damping ratio below this is taken for that of a forced cycle
 _RISE = 9.0  # in power, so three times the amplitude
 _PATIENCE = 20  # cycles: what was always there is not urgent, so it can wait for a good estimate
-_DAY = 86_400.0
-_CALENDAR = (_DAY / 4, _DAY / 3, _DAY / 2, _DAY, 3.5 * _DAY, 7 * _DAY, 365.25 * _DAY)
+_DAY, _LUNAR_DAY = 86_400.0, 89_428.0
+_CALENDAR = (*(day / part for day in (_DAY, _LUNAR_DAY) for part in (1, 2, 3, 4)), 3.5 * _DAY, 7 * _DAY, 365.25 * _DAY)
 
 
 def is_growing(pole: Pole) -> bool:
@@ -33,21 +33,27 @@ def first_cause(
     averaged = min(round(4 / pole.local_frequency), len(history) // 2)
     power = np.abs(envelope(history.values[:, column], pole.local_frequency, averaged)) ** 2
     part = max(len(power[-length:]) // 4, 1)
-    if power[-part:].mean() < power[-length:].mean() / 20:
+    ringing = pole.error < pole.damping / 10  # an exact decay is still there to be measured, however far it has gone
+    if power[-part:].mean() < power[-length:].mean() / 20 and not ringing:
         return None
-    if is_growing(pole):
+    calendar = follows_the_calendar(pole, dt)
+    if is_growing(pole) and not calendar:
         return "growing"
+    rising = pole.damping + 2 * pole.error < -_SUSTAINED and not calendar
     if rise is None:
         first = int(history.valid.argmax())
         opening = power[first : first + min(part, 48)]
         appeared = not len(opening) or power[-length:].mean() > _RISE * opening.mean()
     else:
         appeared = rise > 2 or length < len(history)  # only a faint cycle can have gone unseen for so long
-    if not appeared and pole.cycles < _PATIENCE:
+    appeared = appeared and not (calendar and (rise or 0) < _RISE**2 and rise is not None)
+    if rising:
+        return "growing" if appeared else None
+    if not appeared and pole.cycles < _PATIENCE and (calendar or pole.error > _SUSTAINED / 4):
         return None
-    if _is_sustained(pole) or follows_the_calendar(pole, dt):
+    if _is_sustained(pole) or calendar:
         return "appeared" if appeared else "steady"
-    return "appeared" if appeared and pole.damping < _SUSTAINED else "weak"
+    return "weak"
 
 
 def worsened(cause: Cause | None, pole: Pole, rise: float, dt: float | None) -> Cause | None:
@@ -67,10 +73,9 @@ def _is_sustained(pole: Pole) -> bool:
     Such a resonance has a standard error of √(ζ / ωT), so the error reveals ζ even where the estimate is low by luck.
     """
     wander = pole.error**2 * math.tau * pole.cycles
-    return wander < _SUSTAINED and abs(pole.damping) < min(_SUSTAINED, 3 * pole.error + _SUSTAINED / 4)
+    return wander < _SUSTAINED and pole.damping < min(_SUSTAINED, 3 * pole.error + _SUSTAINED / 4)
 
 
 def follows_the_calendar(pole: Pole, dt: float | None) -> bool:
-    """Daily and weekly cycles vary so much in strength that they look damped, yet they are forced."""
-    tolerance = min(0.01 + 2 * pole.error, 0.05)
-    return dt is not None and any(abs(pole.frequency / dt * period - 1) < tolerance for period in _CALENDAR)
+    """Daily, tidal and weekly cycles vary so much in strength that they look damped, yet they are forced."""
+    return dt is not None and any(abs(pole.frequency / dt * period - 1) < 0.06 for period in _CALENDAR)

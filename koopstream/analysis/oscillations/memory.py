@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from koopstream.analysis.oscillations.moments import Embedding, Moments, choose_embedding, moments_of
 from koopstream.analysis.oscillations.octaves import NYQUIST, WINDOW, Octave, Stretch, band
 from koopstream.analysis.oscillations.subspace import Pole, find_poles
@@ -33,21 +35,38 @@ class Memory:
         self.octave = octave
         self._moments: Moments | None = None
         self._folded = 0  # the samples that `_moments` covers
+        # The poles are noted whenever the samples have doubled. The octaves take turns, so that no one row is slow.
+        self.noted: list[Pole] = []
+        self._next_note = 272 + 32 * (octave.level % 8)
         self._band = _SLOWEST, band(octave.level)[1]
         self._cache: dict[str, tuple[int, Any]] = {}
 
-    def fold(self) -> None:
-        """Move each complete window of new samples into the long memory."""
-        while self._folded + WINDOW <= self.octave.count:
-            self._folded += WINDOW
-            if self._moments is None or self._folded % (_REVIEW * WINDOW) == 0 or self._folded == 2 * WINDOW:
-                stretch = self.octave.stretch(self._folded, WINDOW)
-                fresh = choose_embedding(stretch, _LONG_SIZE)
-                if fresh and (self._moments is None or self._is_better(fresh, self._moments.embedding, stretch)):
-                    self._moments = moments_of(stretch, fresh)
-                    continue
-            if self._moments is not None:
-                self._moments = self._moments.plus(self._newest(self._moments.embedding, self._folded, WINDOW), _KEEP)
+    def catch_up(self, noting: bool) -> None:
+        """Do what has fallen due among the new samples, in order."""
+        while min(self._folded + WINDOW, self._next_note) <= self.octave.count:
+            if self._folded + WINDOW <= self._next_note:
+                self._fold(min(self.octave.count, self._next_note))
+                continue
+            if noting:
+                self.noted = [pole for pole in self._long(self._next_note)[1] if pole.at_home]
+            self._next_note += min(self._next_note, 128 * WINDOW)
+
+    def _fold(self, until: int) -> None:
+        """Move whole windows of samples into the long memory: those before `until`, or before the next review."""
+        start = self._folded
+        review = start + WINDOW if self._moments is None else start - start % (_REVIEW * WINDOW) + _REVIEW * WINDOW
+        review = 2 * WINDOW if start == WINDOW else review
+        self._folded = min(until - until % WINDOW, review)
+        if self._moments is not None:
+            windows, embedding = (self._folded - start) // WINDOW, self._moments.embedding
+            stretch = self.octave.stretch(self._folded, self._folded - start + embedding.span - 1)
+            weights = np.repeat(_KEEP ** np.arange(windows)[::-1], WINDOW)
+            self._moments = self._moments.plus(moments_of(stretch, embedding, weights), _KEEP**windows)
+        if self._folded == review:
+            stretch = self.octave.stretch(review, WINDOW)
+            fresh = choose_embedding(stretch, _LONG_SIZE, repeats=8)
+            if fresh and (self._moments is None or self._is_better(fresh, self._moments.embedding, stretch)):
+                self._moments = moments_of(stretch, fresh)
 
     def _newest(self, embedding: Embedding, end: int, windows: int) -> Moments:
         return moments_of(self.octave.stretch(end, windows + embedding.span - 1), embedding)
@@ -59,10 +78,10 @@ class Memory:
         new, known = moments_of(stretch, fresh), moments_of(stretch, old)
         if new.weight > 4 * known.weight or fresh.delays * fresh.outputs > 2 * old.delays * old.outputs:
             return True
-        seen = find_poles(known, stretch.level, self._band)
+        seen = find_poles(known.supported(), stretch.level, self._band)
         return any(
             pole.strength > 3 and not any(abs(other.frequency / pole.frequency - 1) < 0.1 for other in seen)
-            for pole in find_poles(new, stretch.level, band(stretch.level))
+            for pole in find_poles(new.supported(), stretch.level, band(stretch.level))
         )
 
     def long(self) -> tuple[float, list[Pole]]:
@@ -75,7 +94,7 @@ class Memory:
             return self.window(end)
         if end > self._folded:
             moments = moments.plus(self._newest(moments.embedding, end, end - self._folded))
-        return moments.windows, find_poles(moments, self.octave.level, self._band)
+        return moments.windows, find_poles(moments.supported(), self.octave.level, self._band)
 
     def window(self, end: int) -> tuple[float, list[Pole]]:
         """Like `long`, for only the window of samples before `end`."""
@@ -110,9 +129,15 @@ class Memory:
         return result
 
     def state(self) -> dict[str, Any]:
-        return {"folded": self._folded, "moments": None if self._moments is None else self._moments.state()}
+        return {
+            "folded": self._folded,
+            "moments": None if self._moments is None else self._moments.state(),
+            "noted": [pole.state() for pole in self.noted],
+            "next_note": self._next_note,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._folded = state["folded"]
+        self._folded, self._next_note = state["folded"], state["next_note"]
+        self.noted = [Pole.restored(saved) for saved in state["noted"]]
         self._moments = None if state["moments"] is None else Moments.restored(state["moments"])
         self._cache.clear()

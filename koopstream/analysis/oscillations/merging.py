@@ -15,6 +15,7 @@ _CHANGED = 4.0  # standard errors beyond which the plant has changed
 _LARGEST_ERROR = 0.06
 _FEWEST_CYCLES = 2.0
 _FAINTEST = 1e-3  # of a stronger oscillation's amplitude, in every channel
+_SUSTAINED = 0.006
 _HIGHEST_HARMONIC = 50
 
 
@@ -26,7 +27,7 @@ def by_octave(estimates: Sequence[tuple[float, list[Pole]]]) -> list[Pole]:
         stands_in = slower < max(100, windows / 4)
         for pole in poles:
             # A plain peak that the slower octave's fit has failed to find is not lost for that.
-            missed = pole.strength > 4 and pole.local_frequency >= LOWEST / 2
+            missed = pole.strength > 3 and pole.local_frequency >= LOWEST / 2
             if stands_in or pole.local_frequency >= LOWEST or (missed and not _has_near(pole, estimates[level + 1][1])):
                 chosen.append(pole)
     return chosen
@@ -58,14 +59,19 @@ def distinct(poles: Sequence[Pole], weights: Array) -> list[Pole]:
     return [pole for pole in merged if _stands_out(pole, largest, weights)]
 
 
-def brought_up_to_date(long: Sequence[Pole], latest: Sequence[Pole], weights: Array) -> list[Pole]:
-    """The long memory's poles, except where the newest window shows that the plant has changed."""
+def brought_up_to_date(
+    long: Sequence[Pole], latest: Sequence[Pole], weights: Array, is_single: Callable[[Pole], bool]
+) -> list[Pole]:
+    """The long memory's poles, except where the newest window shows that the plant has changed.
+
+    `is_single` tells whether a pole of that window is one tone, and not several that beat.
+    """
     poles = list(long)
     for new in latest:
         # The window resolves less than the long memory, so one of its poles may stand for several.
         near = [place for place, old in enumerate(poles) if _overlap(new, old) or _apart(new, old) < 0.05]
         if not near:
-            if new.strength > 2.5:  # this test is repeated for as long as the stream runs, so it asks for more
+            if new.strength > 2:  # this test is repeated for as long as the stream runs, so it asks for more
                 poles.append(new)
         elif len(near) == 1 and sum(_apart(other, poles[near[0]]) < 0.1 for other in latest) <= 1:
             old = poles[near[0]]
@@ -80,7 +86,21 @@ def brought_up_to_date(long: Sequence[Pole], latest: Sequence[Pole], weights: Ar
                 poles[near[0]] = new
             elif _power(new, weights) > 4 * _power(old, weights):
                 poles[near[0]] = replace(old, shape=new.shape)
+    for tone in latest:
+        # A tone that has drifted leaves a trail in the long memory, which is not a group of oscillations.
+        trail = [old for old in poles if _may_be_trail(old, tone, latest, weights)]
+        if any(_apart(old, tone) > 0.003 for old in trail) and abs(tone.damping) < _SUSTAINED and is_single(tone):
+            poles = [old for old in poles if old not in trail] + [tone]
     return poles
+
+
+def _may_be_trail(old: Pole, tone: Pole, latest: Sequence[Pole], weights: Array) -> bool:
+    return (
+        _apart(old, tone) < 0.3
+        and min(latest, key=lambda new: _apart(old, new)) is tone
+        and 0.05 < _power(old, weights) / _power(tone, weights) < 1.5
+        and likeness(old.shape * weights, tone.shape * weights) > 0.9
+    )
 
 
 def fundamentals(poles: Sequence[Pole], weights: Array, locked: Callable[[Pole, Pole, int], bool]) -> list[Pole | None]:
@@ -111,7 +131,7 @@ def may_be_overtone(pole: Pole, base: Pole, weights: Array) -> bool:
 
 
 def _is_sustained(pole: Pole) -> bool:
-    return abs(pole.damping) < 0.006
+    return abs(pole.damping) < _SUSTAINED
 
 
 def _power(pole: Pole, weights: Array) -> float:
@@ -176,7 +196,8 @@ def is_alias(pole: Pole, source: Pole, weights: Array) -> bool:
     if source.level >= pole.level or turns < 0.5:
         return False
     stretch = source.frequency / pole.frequency
-    tolerance = 3 * math.hypot(pole.error, source.error * stretch) + _width(source) * stretch + 0.002
+    tolerance = 3 * math.hypot(pole.error, source.error * stretch) + _width(source) * stretch
+    tolerance += min(0.02 * stretch, 0.15)  # the source may have drifted within the slower octave's longer memory
     if abs(abs(turns - round(turns)) / pole.local_frequency - 1) > tolerance:
         return False
     leak = float(gain(source.frequency, pole.level) / gain(pole.frequency, pole.level))
@@ -185,4 +206,5 @@ def is_alias(pole: Pole, source: Pole, weights: Array) -> bool:
 
 def _stands_out(pole: Pole, largest: Array, weights: Array) -> bool:
     best = int((np.abs(pole.shape) * weights).argmax())
-    return bool(abs(pole.shape[best]) > _FAINTEST * largest[best])
+    # Beside a strong oscillation, small faults of the fit are many, so a faint pole needs more evidence.
+    return bool(abs(pole.shape[best]) > (_FAINTEST if pole.strength > 1.8 else 0.15) * largest[best])

@@ -4,18 +4,18 @@ A window is 2·delays + 2 consecutive samples of a few components, oldest first.
 windows that hold no break. They are not taken to be Toeplitz, so a ring-down or a pure sine is fitted exactly.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from koopstream.analysis.oscillations.octaves import LOWEST, NYQUIST, Stretch
 from koopstream.learning.arrays import Array, Mask
 
 _INPUT_COMPONENTS = 4
 _WINDOWS_PER_REGRESSOR = 10
-_FEWEST_DELAYS, _MOST_DELAYS = 3, 32
+_FEWEST_DELAYS, _MOST_DELAYS = 3, 56
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,21 @@ class Moments:
             keep * self.energy + newer.energy,
         )
 
+    def supported(self) -> "Moments":
+        """The moments of the middle of each window, with only as many delays as the windows so far can support."""
+        embedding, width = self.embedding, self.embedding.components
+        delays = max(_supported_delays(self.windows, 2 * width - embedding.outputs), _FEWEST_DELAYS)
+        if delays >= embedding.delays:
+            return self
+        cut = (embedding.delays - delays) * width
+        return replace(
+            self,
+            embedding=replace(embedding, delays=delays),
+            total=self.total[cut:-cut],
+            gram=self.gram[cut:-cut, cut:-cut],
+            cross=np.column_stack([self.cross[:, cut : -cut - 1], self.cross[:, -1]]),
+        )
+
     def state(self) -> dict[str, Any]:
         basis = self.embedding.basis
         return {
@@ -90,38 +105,46 @@ class Moments:
 
 def whole_windows(valid: Mask, span: int) -> Mask:
     """For each place where a window could begin, whether all of its samples are valid."""
+    if valid.all():
+        return valid[span - 1 :]
     invalid = np.concatenate([[0], np.cumsum(~valid)])
     whole: Mask = invalid[span:] == invalid[:-span]
     return whole
 
 
-def _usable_delays(valid: Mask, most: int, width: int) -> int:
+def _supported_delays(windows: float, width: int) -> int:
+    """More delays resolve closer modes, but with few windows they only add chance correlations."""
+    return int(min(windows / (_WINDOWS_PER_REGRESSOR * width), math.sqrt(windows / 1.5)))
+
+
+def _usable_delays(valid: Mask, most: int, width: int, repeats: int) -> int:
     """The most delays that leave enough windows, and that do not lose most of them to breaks. 0 if there are none."""
-    edges = np.flatnonzero(np.diff(valid, prepend=False, append=False))
+    padded = np.concatenate([[False], valid, [False]])
+    edges = np.flatnonzero(padded[1:] != padded[:-1])
     runs = edges[1::2] - edges[::2]
-    delays = np.arange(_FEWEST_DELAYS, most + 1)
-    windows = np.maximum(runs[:, None] - (2 * delays + 1), 0).sum(axis=0)
-    usable = delays[
-        (windows >= 0.6 * windows[0]) & (windows >= delays * np.maximum(_WINDOWS_PER_REGRESSOR * width, 1.5 * delays))
-    ]
-    if len(usable):
-        return int(usable[-1])
+    spans = np.arange(2 * _FEWEST_DELAYS + 2, 2 * most + 3, 2)
+    windows = np.maximum(runs[:, None] - spans + 1, 0).sum(axis=0).tolist()
+    for delays in range(most, _FEWEST_DELAYS, -1):
+        count = windows[delays - _FEWEST_DELAYS]
+        if count >= 0.6 * windows[0] and delays <= _supported_delays(repeats * count, width):
+            return delays
     return _FEWEST_DELAYS if windows[0] >= 4 * _FEWEST_DELAYS * width else 0
 
 
 def choose_embedding(
-    stretch: Stretch, size: tuple[int, int, int], focus: tuple[float, float] = (LOWEST / 2, NYQUIST)
+    stretch: Stretch, size: tuple[int, int, int], focus: tuple[float, float] = (LOWEST / 2, NYQUIST), repeats: int = 1
 ) -> Embedding | None:
-    """An embedding with about this many past values, as far as the stretch can support it. None if it is too short.
+    """An embedding that `repeats` such stretches can support, or None if the stretch is too short.
 
-    If there are more outputs than `components`, it keeps the directions that stand out in the band `focus`.
+    `size` is the most output components, the past values wanted of all of them together, and the delays wanted at
+    least. If there are more outputs than components, the directions that stand out in the band `focus` are kept.
     """
     components, regressors, least_delays = size
     samples, columns = int(stretch.valid.sum()), stretch.values.shape[1]
     inputs = min(columns - stretch.outputs, _INPUT_COMPONENTS)
     outputs = max(1, min(stretch.outputs, components, samples // (8 * _WINDOWS_PER_REGRESSOR) - 2 * inputs))
     most = min(max(regressors // outputs, least_delays), _MOST_DELAYS)
-    delays = _usable_delays(stretch.valid, most, outputs + 2 * inputs)
+    delays = _usable_delays(stretch.valid, most, outputs + 2 * inputs, repeats)
     if not delays:
         return None
     centre = stretch.values.sum(axis=0) / samples
@@ -157,41 +180,43 @@ def principal_directions(centred: Array, count: int, focus: tuple[float, float])
     return scale[:, None] * kept[:, ::-1]
 
 
-def moments_of(stretch: Stretch, embedding: Embedding) -> Moments:
-    """The moments of all whole windows in the stretch, which must be at least one window long."""
+def moments_of(stretch: Stretch, embedding: Embedding, weights: Array | float = 1.0) -> Moments:
+    """The moments of all whole windows in the stretch, which must be at least one window long.
+
+    `weights` may give each window a weight of its own. It should change in few places.
+    """
     span, delays, width = embedding.span, embedding.delays, embedding.components
     centred = stretch.values - embedding.centre
-    series = centred if embedding.basis is None else centred @ embedding.basis
-    whole = whole_windows(stretch.valid, span)
+    series = np.ascontiguousarray(centred if embedding.basis is None else centred @ embedding.basis)
+    whole = whole_windows(stretch.valid, span) * np.float64(weights)
     count = len(whole)
-    windows = as_strided(series, (count, span * width), series.strides, writeable=False)
-    leading = np.column_stack([series[:count], np.ones(count)])
-    if embedding.basis is not None:
-        leading = np.column_stack([leading, centred[delays + 1 :][:count, : stretch.outputs]])
-    leading *= whole[:, None]
-    products = leading.T @ np.ascontiguousarray(windows)
+    leading = np.empty((width + 1 + (0 if embedding.basis is None else stretch.outputs), count))
+    leading[:width], leading[width] = series[:count].T, 1
+    leading[width + 1 :] = centred[delays + 1 :][:count, : len(leading) - width - 1].T
+    leading *= whole
+    shifted = np.ndarray((span, count, width), np.float64, series, 0, (series.strides[0], *series.strides))
+    products = (leading @ shifted).transpose(1, 0, 2).reshape(len(leading), -1)
     gram, total = _gram(products[:width], series, whole), products[width]
     if embedding.basis is None:
         cross = np.empty((0, len(total) + 1))  # the outputs' own rows of the Gram matrix serve
     else:
-        cross = np.column_stack([products[width + 1 :], leading[:, width + 1 :].sum(axis=0)])
+        cross = np.column_stack([products[width + 1 :], leading[width + 1 :].sum(axis=1)])
     running = np.concatenate([np.zeros((1, width)), np.cumsum(series**2, axis=0)])
     halves = running[delays:] - running[:-delays]
     past, future = halves[:count], halves[delays + 1 :][:count]
     with np.errstate(over="ignore", invalid="ignore"):  # the estimator ignores fourth powers that have overflowed
         energy = np.array([whole @ past, whole @ future, whole @ (past * future)])
-    weight = float(whole.sum())
-    return Moments(embedding, weight, weight, total, gram, cross, energy)
+    return Moments(embedding, float(whole.sum()), float(whole @ whole), total, gram, cross, energy)
 
 
-def _gram(first_rows: Array, series: Array, whole: Mask) -> Array:
+def _gram(first_rows: Array, series: Array, whole: Array) -> Array:
     """The windows' Gram matrix from its first block row.
 
     Moving one block down a diagonal shifts every window by one sample, which changes the sum only at the two ends of
     each run of windows. So the cost for each sample grows with the number of delays, and not with its square.
     """
     width, size = first_rows.shape
-    change = np.diff(whole.astype(np.float64), prepend=0.0, append=0.0)
+    change = np.convolve(whole, [1.0, -1.0])
     places = np.flatnonzero(change)
     ends = series.ravel()[places[:, None] * width + np.arange(size - width)]
     gram = np.empty((size, size))
@@ -199,5 +224,6 @@ def _gram(first_rows: Array, series: Array, whole: Mask) -> Array:
     gram[width:, width:] = (ends.T * -change[places]) @ ends
     for row in range(width, size, width):
         gram[row : row + width, width:] += gram[row - width : row, :-width]
-    symmetric: Array = (gram + gram.T) / 2
-    return symmetric
+    gram += gram.T.copy()
+    gram /= 2
+    return gram

@@ -80,8 +80,6 @@ class Octave:
         values, outages = self._values[rows], self._outages[rows]
         valid = outages <= _LONGEST_HOLD * 2**self.level
         if not valid.all():
-            for _ in range(_LONGEST_HOLD):  # the start of a long outage was not known to be one when it arrived
-                valid[:-1] &= valid[1:] | (outages[:-1] == 0)
             values = values * valid[:, None]
         return Stretch(values, valid, self.outputs, self.level)
 

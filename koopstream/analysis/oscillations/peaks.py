@@ -7,8 +7,8 @@ stream is examined at every hint, a lasting peak now and then, and a change at o
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Any
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,14 @@ _SMOOTHING = 3  # frames in one periodogram
 FILLED = FRAME + (_SMOOTHING - 1) * HOP  # until there are this many samples, a periodogram reads too low
 _FLANK = range(3, 7)  # a peak is compared with the bins this far to either side of it
 _INNER = slice(_FLANK[-1], -_FLANK[-1])  # the bins that have both flanks
-_TOKENS, _SAMPLES_PER_TOKEN = 64.0, 1024
-_ROUTINE = 8 * WINDOW  # an octave with no peak is examined this often, for what a periodogram cannot show
+_TOKENS, _SAMPLES_PER_TOKEN = 64.0, 2048
+_ROUTINE = 128  # frames: an octave with no peak is examined this often, for what a periodogram cannot show
+_SHARP = (
+    15.0  # about the sharpness of a mode with 6% damping: a sharper peak counts as novel however long it has lasted
+)
 
 
-@dataclass(frozen=True)
-class Hint:
+class Hint(NamedTuple):
     """What the periodogram showed at one sample count."""
 
     end: int
@@ -34,10 +36,6 @@ class Hint:
     highest: float  # the largest of those
     power: Array  # (bins, outputs)
     usual: Array | None  # the same with the outermost flanks, averaged over earlier windows
-
-    @property
-    def routine(self) -> bool:
-        return self.end % _ROUTINE == 0 or (self.end >= FRAME and self.end & (self.end - 1) == 0)
 
 
 @functools.cache
@@ -68,56 +66,75 @@ class PeakScreen:
             end = min(newest, self._screened - self._screened % WINDOW + WINDOW)
             power = self._periodograms(end, (end - self._screened) // HOP)
             hints += self._judged(power)
-            self._sum = power.sum(axis=0) + (0 if self._sum is None else self._sum)
+            self._sum = power.sum(axis=1) + (0 if self._sum is None else self._sum)
             self._screened = end
             if end % WINDOW == 0:
                 mean, weight = self._sum * (HOP / WINDOW), max(WINDOW / end, 1 / 8)
-                self._usual = mean if self._usual is None else self._usual + weight * (mean - self._usual)
+                # The mean is geometric, so that one loud spell does not hide the next.
+                usual = mean if self._usual is None else np.where(self._usual > 0, self._usual, mean)
+                self._usual = usual ** (1 - weight) * mean**weight
                 self._sum = None
         return hints
 
+    def skip(self) -> None:
+        """Pass over the samples that have arrived, in an octave where no alarm is wanted."""
+        self._screened = self._octave.count - self._octave.count % HOP
+
     def _periodograms(self, end: int, hops: int) -> Array:
+        """The power, by bin, hop and output column, at the last few hops up to `end`."""
         frames = hops + _SMOOTHING - 1
         length = FRAME + (frames - 1) * HOP
         values = self._octave.stretch(end, length).values[:, : self._octave.outputs]
         if len(values) < length:
             values = np.concatenate([np.zeros((length - len(values), values.shape[1])), values])
         rows, columns = values.strides
-        windows = np.lib.stride_tricks.as_strided(values, (frames, FRAME, values.shape[1]), (HOP * rows, rows, columns))
-        parts = (self._transform @ windows) ** 2
-        power = parts[:, : parts.shape[1] // 2] + parts[:, parts.shape[1] // 2 :]
-        smoothed: Array = sum(power[lag : lag + hops] for lag in range(1, _SMOOTHING)) + power[:hops]
+        windows = np.lib.stride_tricks.as_strided(values, (FRAME, frames, values.shape[1]), (rows, HOP * rows, columns))
+        parts = self._transform @ windows.reshape(FRAME, -1)
+        parts *= parts
+        power = (parts[: len(parts) // 2] + parts[len(parts) // 2 :]).reshape(-1, frames, values.shape[1])
+        smoothed: Array = power[:, :hops] + power[:, 1 : hops + 1]
+        for lag in range(2, _SMOOTHING):
+            smoothed += power[:, lag : lag + hops]
         return smoothed
 
     def _sharpness(self, power: Array) -> Array:
-        below, above = (flank @ power for flank in self._flanks)
-        sharpness: Array = power[..., _INNER, :] / (np.maximum(below, above) + 1e-300)
-        return np.minimum(sharpness, 1e3)
+        flat = power.reshape(len(power), -1)
+        flanks = np.maximum(self._flanks[0] @ flat, self._flanks[1] @ flat)
+        flanks += 1e-3 * flat[_INNER] + 1e-300
+        sharpness: Array = (flat[_INNER] / flanks).reshape(-1, *power.shape[1:])
+        return sharpness
 
-    def _novelty(self, power: Array, sharpness: Array, usual: Array | None) -> Array:
-        if usual is None:
-            return sharpness
-        stronger = power[..., _INNER, :] / (usual[_INNER] + 1e-6 * power[..., _INNER, :] + 1e-300)
-        novelty: Array = np.maximum(sharpness / np.maximum(self._sharpness(usual), 1), stronger)
-        return novelty
-
-    def rise(self, hint: Hint, length: int, frequency: float, column: int) -> float | None:
-        """How many times stronger than usual a frequency has been over the last `length` samples, if that is known."""
+    def confirm(self, hint: Hint, length: int, frequency: float, column: int) -> tuple[bool, float | None]:
+        """Whether the last `length` samples peak at a frequency, and by how many times its usual power if that is known."""
+        at = self.bin(frequency) + _INNER.start
+        power = self._periodograms(hint.end, max((length - FRAME) // HOP - _SMOOTHING + 2, 1))[:, :, column].mean(
+            axis=1
+        )
+        is_peak = bool(power[at - 1 : at + 2].max() > max(power[at - 2], power[at + 2]) or frequency > 0.47)
         if hint.usual is None:
-            return None
-        place = self.bin(frequency) + _INNER.start, column
-        power = self._periodograms(hint.end, max((length - FRAME) // HOP - _SMOOTHING + 2, 1)).mean(axis=0)
-        return float(power[place] / (hint.usual[place] + 1e-6 * power[place] + 1e-300))
+            return is_peak, None
+        return is_peak, float(power[at] / (hint.usual[at, column] + 1e-6 * power[at] + 1e-300))
 
     def _judged(self, power: Array) -> list[Hint]:
         sharpness = self._sharpness(power)
-        novelty = self._novelty(power, sharpness, self._usual)
         # The more bins and channels there are, the sharper is the sharpest peak that noise alone makes.
-        novelty = (novelty * (sharpness > 1.5 * math.log(100 * sharpness[0].size))).max(axis=2)
-        return [
-            Hint(self._screened + (hop + 1) * HOP, novelty[hop], highest, power[hop, _INNER], self._usual)
-            for hop, highest in enumerate(novelty.max(axis=1).tolist())
-        ]
+        found = np.flatnonzero(sharpness > 1.5 * math.log(100 * sharpness[:, 0].size))
+        bins, hops, columns = np.unravel_index(found, sharpness.shape)
+        peaks, novelty = sharpness[bins, hops, columns], np.zeros((power.shape[1], len(sharpness)))
+        if self._usual is not None and len(peaks):
+            heights = power[bins + _INNER.start, hops, columns]
+            stronger = heights / (self._usual[_INNER][bins, columns] + 1e-6 * heights)
+            peaks = np.maximum(peaks / np.clip(self._sharpness(self._usual)[bins, columns], 1, _SHARP), stronger)
+        np.maximum.at(novelty, (hops, bins), np.minimum(peaks, 1e3))
+        ends = range(self._screened + HOP, self._screened + HOP * len(novelty) + 1, HOP)
+        return list(
+            map(Hint, ends, novelty, novelty.max(axis=1).tolist(), power[_INNER].swapaxes(0, 1), repeat(self._usual))
+        )
+
+    def is_routine(self, end: int) -> bool:
+        """Whether an examination is due whatever the periodogram shows. The octaves take turns at these."""
+        first = FRAME + HOP * (self._octave.level % 4)
+        return end % (first * _ROUTINE) == 0 or (end % first == 0 and (end // first).bit_count() == 1)
 
     def newest_peak(self, hint: Hint, known: list[float]) -> tuple[float | None, float]:
         """The frequency and novelty of the most unusual peak, apart from those at the known frequencies."""
@@ -134,6 +151,8 @@ class PeakScreen:
         return min(max(round(frequency * FRAME), self._first), self._last) - self._first
 
     def affords(self, end: int, novelty: float, effort: float) -> bool:
+        if not novelty:
+            return False
         self._tokens = min(self._tokens + max(effort, 0.1) * (end - self._refilled) / _SAMPLES_PER_TOKEN, _TOKENS)
         self._refilled = end
         return self._tokens >= 1 and novelty >= 3 * (_TOKENS / self._tokens - effort)

@@ -11,7 +11,8 @@ One sample is left out between past and future, because neighbouring increments 
 import cmath
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,11 @@ from koopstream.learning.arrays import Array, Complex
 _RIDGE = 1e-7  # of each component's variance: it stands in for the noise that a simulated signal lacks
 # Strengths are in units of the strongest canonical variate that chance gives. A state too many does little harm, while
 # one too few distorts the other poles, so states are kept generously and each pole is then tested by itself.
-_STATE, _MODE = 0.85, 1.6
+_STATE, _MODE = 0.85, 1.25
 _RESOLVED = 2.0, 3.5  # standard errors between distinct frequencies, for orthogonal shapes and for equal ones
 _MOST_DAMPING = 0.3
 _BROAD, _SKEWED = 0.04, math.radians(30)
+_TRANSIENT = 5.0
 _LEAST_ERROR = 1e-6
 
 
@@ -56,6 +58,13 @@ class Pole:
         """How many cycles the estimate rests on."""
         return self.windows * self.local_frequency
 
+    def state(self) -> dict[str, Any]:
+        return asdict(self) | {"shape": np.array([self.shape.real, self.shape.imag])}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Pole":
+        return cls(**state | {"shape": state["shape"][0] + 1j * state["shape"][1]})
+
 
 @dataclass(frozen=True, eq=False)
 class _Mode:
@@ -84,8 +93,10 @@ def find_poles(moments: Moments, level: int, band: tuple[float, float]) -> list[
         turns, damping = mode.exponent.imag / math.tau, -mode.exponent.real / abs(mode.exponent)
         if mode.strength < _MODE or not band[0] <= turns <= band[1] or abs(damping) > _MOST_DAMPING:
             continue
-        # The steep edge of filtered noise has lightly damped poles too, but no peak.
-        if damping < _BROAD or mode.skew < _SKEWED or model.rises_to(mode, level):
+        # The steep edge of filtered noise has lightly damped poles too, and so has an input's dead time, but no peak.
+        driven = moments.embedding.components > moments.embedding.outputs
+        doubtful = driven or (damping > _BROAD and mode.skew > _SKEWED)
+        if not doubtful or model.rises_to(mode, level):
             frequency = turns / 2**level
             shape = mode.shape / gain(frequency, level)
             poles.append(Pole(frequency, damping, mode.error, shape, level, moments.windows, mode.strength))
@@ -125,8 +136,11 @@ class _StateModel:
         whitened = white_future @ from_past[self._future] @ white_past.T
         squares, left = np.linalg.eigh(whitened @ whitened.T)
         kept = squares > _STATE**2 * self.chance / (1 + _STATE**2 * self.chance)
-        if kept.sum() < 2 or squares[-1] < _MODE**2 * self.chance * (1 - squares[-1]):
+        significant = int((squares > _MODE**2 * self.chance * (1 - squares)).sum())
+        if not significant:
             return
+        order = max(int(kept.sum()), significant + 2)
+        kept = np.flatnonzero(squares > 1e-9)[-(order + order % 2) :]
         observers = left[:, kept].T @ white_future
         instruments = white_past.T @ (whitened.T @ left[:, kept]) / squares[kept]
         self._eigenvalues, vectors = np.linalg.eig(observers @ from_past[self._later] @ instruments)
@@ -151,10 +165,9 @@ class _StateModel:
 
     def rises_to(self, mode: _Mode, level: int) -> bool:
         """Whether Capon's spectrum, along the mode's shape, is clearly lower somewhere in the octave below the mode."""
-        if len(self._planned):
-            return True  # the inputs' own spectrum would be in the way
         span, width = self._moments.embedding.span, self._moments.embedding.components
-        along = mode.in_components / np.linalg.norm(mode.in_components)
+        along = np.zeros(width, dtype=np.complex128)
+        along[: len(mode.in_components)] = mode.in_components / (np.linalg.norm(mode.in_components) + 1e-300)
         covariance = along.conj() @ (self._covariance.reshape(span, width, span, width) @ along)
         turns = mode.exponent.imag / math.tau * np.linspace(0.5, 1, 11)
         waves = np.exp(1j * math.tau * np.outer(np.arange(span), turns))
@@ -187,6 +200,10 @@ class _StateModel:
         residual = sums[2, 0] - eigenvalue * sums[0, 0], with_window[2, 0] - eigenvalue * with_window[0, 0]
         variance = _variance(instrument, residual, embedding, self._windows - len(self._past))
         error = max(math.sqrt(variance / 2) / abs(eigenvalue * exponent), _LEAST_ERROR)
+        # Growth that the mode's own power does not show is a fault of the fit, so the interval must reach back to none.
+        coherence = 1 / math.sqrt(future_power[0] * past_power[0])
+        grown = max(abs(np.vdot(sums[2, 0], with_window[2, 0])) / future_power[0] - 1, 0) / coherence
+        error = max(error, (exponent.real - math.log1p(grown) / 2) / abs(exponent) / 1.645)
 
         # The past's view of a mode is too small by the same factor as the future's view is too large. The mode also
         # decays across the sample that is left out.
@@ -195,9 +212,15 @@ class _StateModel:
         shape = np.linalg.norm(shapes, axis=1) * np.exp(1j * np.angle(shapes[:, 0]))
         in_components = with_window[1, 0, self._first] * sizes[0]
         odds = 1 / max(future_power[0] * past_power[0] - 1, 1e-12)
-        strength = math.sqrt(odds / (self.chance * _burstiness(self._moments, np.abs(in_components) ** 2)))
+        bursts = _burstiness(self._moments, np.abs(in_components) ** 2 + 1e-30)
+        strength = math.sqrt(odds / (self.chance * bursts))
         residue = in_components.conj() @ with_window[0, 0, self._first - 2 * embedding.components] / eigenvalue**2
-        return _Mode(members, exponent, error, strength, abs(cmath.phase(residue)), shape, in_components)
+        skew = abs(cmath.phase(residue)) if bursts < _TRANSIENT else 0.0  # a transient has no spectrum to be skewed
+        if len(self._planned) and abs(exponent.real / exponent) < 0.01 + error:
+            whole = sums[1, 0, self._past]
+            if abs(whole.conj() @ self._covariance[self._past][:, self._past] @ whole) > 10 * past_power[0]:
+                strength = 0.0  # the inputs explain nearly all of this line, and only their own noise leaves a rest
+        return _Mode(members, exponent, error, strength, skew, shape, in_components)
 
 
 def _resolution(one: _Mode, other: _Mode) -> float:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from koopstream.analysis.alarms import Alarm, Severity
 from koopstream.analysis.oscillations.bank import OctaveBank
 from koopstream.analysis.oscillations.increments import dropped_rows
 from koopstream.analysis.oscillations.oscillation import Oscillation
+from koopstream.analysis.oscillations.peaks import HOP
 from koopstream.analysis.oscillations.subspace import Pole
 from koopstream.analysis.oscillations.watch import Change, DampingWatch
 from koopstream.errors import InputError
@@ -23,9 +24,9 @@ from koopstream.text import frequency_text, is_period
 
 _VERSION = 1
 _Z = 1.645  # standard errors to either side in a 90% interval
-_PIECE_ROWS, _PIECE_VALUES = 1 << 14, 1 << 19
+_PIECE_ROWS, _PIECE_VALUES = 1 << 15, 1 << 18
+_YOUNG = 512  # rows
 _OVERTAKE = 1.25  # an oscillation moves ahead of another once its share is this many times as large
-_RANKING_ROWS = 1 << 18  # the order is noted whenever the rows have doubled, and at least this often
 _SEVERITY: dict[str, Severity] = {"steady": "info", "weak": "warning", "appeared": "warning", "growing": "critical"}
 
 
@@ -61,15 +62,23 @@ class OscillationTracker:
         known = None if units is None else [unit for unit, output in zip(units, outputs, strict=True) if output]
         self._bank = OctaveBank(outputs, known)
         self._watch = DampingWatch(self._bank, damping)
-        self._piece = min(_PIECE_ROWS, 1 << max((_PIECE_VALUES // len(channels)).bit_length() - 1, 0))
+        self._piece = min(
+            HOP if self._bank.sketched else _PIECE_ROWS, 1 << (_PIECE_VALUES // len(channels)).bit_length()
+        )
+        self._waiting = Block.of(np.empty((0, len(channels))))
         self._samples = 0  # the rows given
         self._steps = 0  # the same, with the lost rows of short gaps put back
         self._time = math.nan
-        self._ranking: list[float] = []  # frequencies in cycles a row, in the order last noted
         self._alarms: dict[str, Alarm] = {}
 
     def update(self, block: Block) -> list[Alarm]:
         """Take more rows, and return the alarms that they raise or clear."""
+        if len(self._waiting):
+            block = Block.joined([self._waiting, block])
+        # Nothing is decided between hops, so the rows of an unfinished one can wait, except while they are much of all.
+        rows, batch = self._samples + len(block), HOP if self.effort >= 0.5 else 4 * HOP
+        ready = len(block) if rows < _YOUNG or self._bank.sketched else max(len(block) - rows % batch, 0)
+        block, self._waiting = block[:ready], Block.joined([block[ready:]])
         alarms: list[Alarm] = []
         for first in range(0, len(block), self._piece):
             part = block[first : first + self._piece]
@@ -84,8 +93,7 @@ class OscillationTracker:
     def _advance(self, part: Block, places: NDArray[np.int64], breaks: Mask) -> list[Alarm]:
         """Take the part's next rows. `places` is where each of its rows lies once the lost rows are put back."""
         start = self._steps
-        noting = max(256, min(1 << start.bit_length(), start - start % _RANKING_ROWS + _RANKING_ROWS))
-        stop = min(int(places[-1]) + 1, start + self._piece, noting)
+        stop = min(int(places[-1]) + 1, start - start % self._piece + self._piece)
         rows = slice(*np.searchsorted(places, [start, stop]))
         values, starts = part.values[rows], breaks[rows]
         if len(values) < stop - start:
@@ -94,17 +102,16 @@ class OscillationTracker:
         alarms: list[Alarm] = []
 
         def announce(change: Change) -> None:
-            alarms.extend(self._announce(change, self._samples + int(np.searchsorted(places, change.rows - 1))))
+            row = int(np.searchsorted(places, change.rows - 1))
+            alarms.extend(self._announce(change, self._samples + row, float(part.times[row])))
 
         self._bank.extend(values, starts)
         self._watch.dt = self.dt
         if self._band:
             self._watch.band = self._band[0] * (self.dt or 1), self._band[1] * (self.dt or 1)
         self._watch.step(min(max(self.effort, 0.0), 1.0), announce)
-        self._bank.settle()
+        self._bank.settle(noting=self.effort >= 0.5)
         self._steps = stop
-        if stop == noting and self.effort >= 0.5:
-            self._ranking = [pole.frequency for pole in self._in_order(self._bank.lasting_poles())]
         return alarms
 
     def oscillations(self) -> list[Oscillation]:
@@ -128,10 +135,12 @@ class OscillationTracker:
         """By share, except that near equals keep the order last noted, so that they do not swap at every estimate."""
         shares = {pole: self._bank.scales.share(self._bank.in_outputs(pole)) for pole in poles}
 
-        def former_place(pole: Pole) -> tuple[int, float]:
-            apart = np.abs(np.log(np.array(self._ranking) / pole.frequency))
-            known = len(apart) and apart.min() < 0.02 + 3 * pole.error
-            return int(apart.argmin()) if known else len(apart), -shares[pole]
+        noted = self._bank.noted_poles()
+
+        def former_place(pole: Pole) -> tuple[float, float]:
+            near = [other for other in noted if abs(other.frequency / pole.frequency - 1) < 0.02 + 3 * other.error]
+            same = min(near, key=lambda other: abs(other.frequency - pole.frequency), default=None)
+            return -self._bank.scales.share(self._bank.in_outputs(same)) if same else 0.0, -shares[pole]
 
         waiting, ordered = sorted(poles, key=former_place), []
         while waiting:
@@ -161,7 +170,7 @@ class OscillationTracker:
             harmonic_of=None if base is None else base.frequency / dt,
         )
 
-    def _announce(self, change: Change, sample: int) -> list[Alarm]:
+    def _announce(self, change: Change, sample: int, time: float) -> list[Alarm]:
         mode, track, alarms = self._oscillation(change.pole), change.track, []
         timed = self.dt is not None
         subject = frequency_text(mode.frequency_hz, timed)
@@ -170,7 +179,7 @@ class OscillationTracker:
         damping = f"{mode.damping_ratio:z.1%} damping ({low:z.1%} to {high:z.1%})"
         if former := self._alarms.pop(track.alarm, None):
             news = {"damped": f"is back at {damping}", "gone": "has died away"}.get(change.what, "is no longer steady")
-            alarms.append(former.cleared(sample, f"{subject} {news}"))
+            alarms.append(replace(former.cleared(sample, f"{subject} {news}"), time=time))
         if change.what in _SEVERITY:
             message = {
                 "steady": f"{subject} is a steady cycle that has been there from the start",
@@ -182,7 +191,9 @@ class OscillationTracker:
             details |= {"channel": mode.channel, "cause": change.what}
             track.alarm = f"oscillation:{sample}:{change.pole.frequency:.4g}:{change.what}"
             message = f"{message}, strongest in {mode.channel}"
-            alarms.append(Alarm("oscillation", sample, message, details, track.alarm, severity=_SEVERITY[change.what]))
+            alarms.append(
+                Alarm("oscillation", sample, message, details, track.alarm, "active", _SEVERITY[change.what], time)
+            )
             self._alarms[track.alarm] = alarms[-1]
         return alarms
 
@@ -192,7 +203,7 @@ class OscillationTracker:
             "samples": self._samples,
             "steps": self._steps,
             "time": self._time,
-            "ranking": self._ranking[:],
+            "waiting": vars(self._waiting).copy(),
             "alarms": [asdict(alarm) for alarm in self._alarms.values()],
             "bank": self._bank.state(),
             "watch": self._watch.state(),
@@ -202,7 +213,8 @@ class OscillationTracker:
         if state["version"] != _VERSION:
             raise InputError(f"the oscillations were saved in format {state['version']}; upgrade koopstream to read it")
         self._samples, self._steps, self._time = state["samples"], state["steps"], state["time"]
-        self._ranking = list(state["ranking"])
+        waiting = state["waiting"]
+        self._waiting = Block(waiting["values"], waiting["starts"].astype(bool), waiting["times"])
         self._alarms = {saved["id"]: Alarm(**saved) for saved in state["alarms"]}
         self._bank.restore(state["bank"])
         self._watch.restore(state["watch"])

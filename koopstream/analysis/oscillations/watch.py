@@ -8,7 +8,7 @@ those that raised it. That gap between the two tests is what keeps an alarm from
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ _TO_RAISE = 1.645, 3.6, 40.0
 # A peak that has risen to several times its usual power is evidence of a change in itself, so less more is needed.
 _RISE, _TO_RAISE_AFTER_A_RISE = 4.0, (0.8, 2.8, 30.0)
 _TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, WINDOW: 2.3}  # standard errors above the threshold, by length of window
-_STRENGTH = 2.0
+_STRENGTH = 1.8
 _SUBSIDED = 100  # a swing that was growing is over once its power is this many times below its highest
 _NEAR = 0.06  # frequencies within this fraction of each other belong to one alarm
 _MOST_TRACKS = 64
@@ -46,6 +46,7 @@ class Track:
     power: float  # in its periodogram bin when it was raised
     typical: float  # the running mean of that power
     highest: float
+    patience: int  # samples for which it must go unseen to be gone
     active: bool = True
     alarm: str = ""  # the id of its alarm
 
@@ -74,22 +75,29 @@ class DampingWatch:
     def step(self, effort: float, announce: Callable[[Change], None]) -> None:
         """Go through the rows that the bank has taken since the last step, in the order of time."""
         self._add_screens()
-        hints = [(hint.end << level, level, hint) for level, each in enumerate(self._screens) for hint in each.hints()]
-        for _, level, hint in sorted(hints, key=lambda item: item[:2]):
-            if hint.highest or hint.routine or self.tracks:
-                self._consider(level, hint, effort, announce)
+        hints = []
+        for level, screen in enumerate(self._screens):
+            low, high = band(level)
+            if high / 2**level < self.band[0] or low / 2**level > self.band[1]:
+                screen.skip()
+            else:
+                hints += [(hint.end << level, level, hint) for hint in screen.hints() if hint.end >= 64]
+        for _, level, hint in sorted(hints):
+            tracks = [track for track in self.tracks if track.active and track.pole.level == level]
+            screen = self._screens[level]
+            if tracks or screen.is_routine(hint.end) or screen.affords(hint.end, hint.highest, effort):
+                self._consider(level, hint, tracks, effort, announce)
 
     def _add_screens(self) -> None:
         for memory in self._bank.memories[len(self._screens) :]:
             self._screens.append(PeakScreen(memory.octave))
             self._examined.append(0)
 
-    def _consider(self, level: int, hint: Hint, effort: float, announce: Callable[[Change], None]) -> None:
-        low, high = band(level)
-        if high / 2**level < self.band[0] or low / 2**level > self.band[1] or hint.end < 64:
-            return
+    def _consider(
+        self, level: int, hint: Hint, tracks: list[Track], effort: float, announce: Callable[[Change], None]
+    ) -> None:
+        """Decide whether to examine an octave, given the tracks in it."""
         screen, waited = self._screens[level], hint.end - self._examined[level]
-        tracks = [track for track in self.tracks if track.active and track.pole.level == level]
         around, novelty = screen.newest_peak(hint, [track.pole.local_frequency for track in tracks])
         fresh, due = novelty > 4, False
         for track in tracks:
@@ -100,7 +108,7 @@ class DampingWatch:
                 self._clear(track, track.pole, rows, rows, "gone", announce)
                 continue
             # A known oscillation is examined when it sets a record or fades, and otherwise ever less often.
-            change = min(track.typical / power, 12) if track.cause and waited >= 64 and power < track.typical / 4 else 0
+            change = min(track.typical / power, 12) if track.cause and waited >= 64 and power < track.typical / 3 else 0
             if track.cause != "growing" and power > max(track.highest, 4 * track.power):
                 change, fresh = 12, True
             age = (rows - track.since) >> level
@@ -111,8 +119,8 @@ class DampingWatch:
             track.highest = max(track.highest, power)
             track.typical += (power - track.typical) * HOP / WINDOW
         lengths = _LENGTHS[0 if fresh and hint.end > 128 else 1 :]
-        routine = hint.routine and (effort >= 0.5 or hint.end % (4 * WINDOW) == 0)
-        if due or (novelty and screen.affords(hint.end, novelty, effort)):
+        routine = screen.is_routine(hint.end) and (effort >= 0.5 or hint.end >= 4 * WINDOW)
+        if due or screen.affords(hint.end, novelty, effort):
             self._examined[level] = hint.end
             self._examine(level, hint, around, lengths, routine, announce)
         elif routine:
@@ -132,7 +140,8 @@ class DampingWatch:
     ) -> None:
         """Estimate on ever longer windows, for as long as a longer one might settle something."""
         octave, rows = self._bank.memories[level].octave, hint.end << level
-        self.tracks = [t for t in self.tracks if t.active or rows - t.since < 2 * WINDOW << t.pole.level]
+        self._bank.count_until(rows)
+        self.tracks = [t for t in self.tracks if t.active or rows - t.since < 8 * WINDOW << t.pole.level]
         for length in lengths:
             stretch = octave.stretch(hint.end, length)
             poles = short_estimate(stretch, around)
@@ -165,11 +174,14 @@ class DampingWatch:
 
     def _is_weak(self, pole: Pole, rise: float | None = None) -> bool:
         """Whether the damping is surely below the threshold. `rise` is the peak's power over its usual power."""
-        below, healthy, short = _TO_RAISE_AFTER_A_RISE if rise and rise > _RISE else _TO_RAISE
+        risen = rise is not None and rise > _RISE
+        below, healthy, short = _TO_RAISE_AFTER_A_RISE if risen else _TO_RAISE
+        # A negative estimate that no growth bears out is as far from the truth as a positive one of that size.
+        damping = pole.damping if risen or pole.damping + 2 * pole.error < 0 else abs(pole.damping)
         return (
             pole.strength > _STRENGTH
-            and pole.damping + below * pole.error < self._threshold
-            and pole.damping + (healthy + short / pole.cycles) * pole.error < 2 * self._threshold
+            and damping + below * pole.error < self._threshold
+            and damping + (healthy + short / pole.cycles) * pole.error < 2 * self._threshold
         )
 
     def _try_to_raise(
@@ -180,8 +192,8 @@ class DampingWatch:
         if not self._is_weak(pole, math.inf) or (former and begins < former.since):
             return
         screen, column = self._screens[level], self._bank.best_column(pole)
-        rise = screen.rise(hint, length, pole.local_frequency, column)
-        if not self._is_weak(pole, rise):
+        is_peak, rise = screen.confirm(hint, length, pole.local_frequency, column)
+        if not is_peak or not self._is_weak(pole, rise):
             return
         power = float(hint.power[screen.bin(pole.local_frequency), column])
         history = self._bank.memories[level].octave.stretch(hint.end, WINDOW)
@@ -193,7 +205,11 @@ class DampingWatch:
             if oldest.active and oldest.cause:
                 return
             self.tracks.remove(oldest)
-        track = Track(pole, self._own_cause(pole, cause, rows), column, begins, rows, power, power, power)
+        # What is barely visible, or has come back before, is given longer before it counts as gone.
+        patience = 64 if pole.strength > 2.5 else WINDOW // 4
+        if former:
+            patience = min(max(2 * former.patience, WINDOW), 8 * WINDOW)
+        track = Track(pole, self._own_cause(pole, cause, rows), column, begins, rows, power, power, power, patience)
         self.tracks.append(track)
         if track.cause:
             announce(Change(rows, track, pole, track.cause))
@@ -206,7 +222,14 @@ class DampingWatch:
             others = bank.poles_at(rows, range(max(pole.level - 4, 0), pole.level + 6)) if survey else list(known)
             if any(merging.is_alias(pole, other, bank.weights) for other in others):
                 return None
-            slower = [other for other in bank.distinct(others) if other.frequency < pole.frequency / 1.5]
+            others = bank.distinct(others)
+            if cause == "steady" and follows_the_calendar(pole, self.dt):  # the day's many lines make one announcement
+                rivals = [other for other in others if follows_the_calendar(other, self.dt)]
+                if any(known[other].cause for other in rivals if other in known):
+                    return None
+                if rivals and abs(rivals[0].frequency / pole.frequency - 1) > 2 * _NEAR and survey:
+                    return None
+            slower = [other for other in others if other.frequency < pole.frequency / 1.5]
             base = bank.fundamentals([pole, *slower], rows)[0]
             base = base or next((other for other in slower if merging.may_be_overtone(pole, other, bank.weights)), None)
             if base and base.frequency >= self.band[0] and base.damping < self._threshold + base.error:
@@ -239,7 +262,9 @@ class DampingWatch:
                 return True  # a cycle that varies for a while is still the same cycle
             self._clear(track, pole, rows, begins, "damped", announce)
             return False
-        if pole.damping < self._threshold:
+        # A rough estimate may be of a neighbour, and must not lead the track away to it.
+        close = pole.error < 0.002 or abs(pole.frequency / track.pole.frequency - 1) < _NEAR / 3
+        if pole.damping < self._threshold and close:
             track.pole = pole
         if self._is_weak(pole):
             rise = self._power(track, hint) / (track.power + 1e-300)
@@ -261,9 +286,8 @@ class DampingWatch:
         unseen = (rows - track.seen) >> level
         faded = power < max(track.power, track.typical) / (30 if track.cause == "steady" else 10)
         vanished = power < track.typical / 300
-        if (faded and length >= (256 if vanished else 512) and unseen >= 64) or (
-            length == WINDOW and unseen > 3 * WINDOW
-        ):
+        absent = faded and length >= (256 if vanished else 512)
+        if unseen >= track.patience and (absent or (length == WINDOW and unseen > 3 * WINDOW)):
             self._clear(track, track.pole, rows, rows, "gone", announce)
             return False
         return faded or unseen > WINDOW
@@ -273,13 +297,14 @@ class DampingWatch:
     ) -> None:
         track.active, track.since = False, since
         if track.cause:
+            self._bank.count_until(rows)
             announce(Change(rows, track, pole, why))
             for other in self.tracks:  # what this alarm spoke for must now speak for itself
                 if other.active and other.cause is None:
                     other.active, other.since = False, since
 
     def state(self) -> dict[str, Any]:
-        tracks = [asdict(replace(t, pole=replace(t.pole, shape=t.pole.shape.view(np.float64)))) for t in self.tracks]
+        tracks = [vars(track) | {"pole": track.pole.state()} for track in self.tracks]
         return {"screens": [each.state() for each in self._screens], "examined": self._examined[:], "tracks": tracks}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -288,7 +313,4 @@ class DampingWatch:
         for screen, saved in zip(self._screens, state["screens"], strict=True):
             screen.restore(saved)
         self._examined = list(state["examined"])
-        self.tracks = []
-        for saved in state["tracks"]:
-            shape = np.array(saved["pole"]["shape"]).view(np.complex128)
-            self.tracks.append(Track(**saved | {"pole": Pole(**saved["pole"] | {"shape": shape})}))
+        self.tracks = [Track(**saved | {"pole": Pole.restored(saved["pole"])}) for saved in state["tracks"]]

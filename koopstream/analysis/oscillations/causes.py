@@ -39,7 +39,6 @@ def first_cause(
     calendar = follows_the_calendar(pole, dt)
     if is_growing(pole) and not calendar:
         return "growing"
-    rising = pole.damping + 2 * pole.error < -_SUSTAINED and not calendar
     if rise is None:
         first = int(history.valid.argmax())
         opening = power[first : first + min(part, 48)]
@@ -47,13 +46,18 @@ def first_cause(
     else:
         appeared = rise > 2 or length < len(history)  # only a faint cycle can have gone unseen for so long
     appeared = appeared and not (calendar and (rise or 0) < _RISE**2 and rise is not None)
-    if rising:
-        return "growing" if appeared else None
+    if appeared and pole.damping < 0 and not calendar:
+        # The estimate is still rough, so the envelope tells a swing that keeps rising from one that was switched on.
+        earlier = power[-min(len(power), 3 * averaged // 2) :][: averaged // 2].mean()
+        return "growing" if power[-averaged // 2 :].mean() > 1.3 * earlier else "appeared"
+    if pole.damping + 2 * pole.error < -_SUSTAINED and not calendar:
+        return None
     if not appeared and pole.cycles < _PATIENCE and (calendar or pole.error > _SUSTAINED / 4):
         return None
     if _is_sustained(pole) or calendar:
         return "appeared" if appeared else "steady"
-    return "weak"
+    from_nothing = appeared and (rise is None or rise > _RISE**1.5)
+    return "appeared" if from_nothing and pole.damping < 2 * _SUSTAINED else "weak"
 
 
 def worsened(cause: Cause | None, pole: Pole, rise: float, dt: float | None) -> Cause | None:

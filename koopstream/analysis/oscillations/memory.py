@@ -12,7 +12,7 @@ from koopstream.analysis.oscillations.subspace import Pole, find_poles
 T = TypeVar("T")
 
 _KEEP = 1 - 1 / 32  # the long memory fades over 32 windows, which is 2,600 to 6,500 cycles
-_LONG_SIZE, _SHORT_SIZE = (8, 64, 12), (3, 16, 8)  # output components, and past values of all of them together
+_LONG_SIZE, _SHORT_SIZE = (8, 64, 12), (3, 16, 8)  # see `choose_embedding`
 _REVIEW = 8  # the long memory's embedding is reviewed after this many windows
 _MARGIN = 1.25  # short estimates look this far past their band, so as not to lose a known oscillation at its edge
 _SLOWEST = 0.01  # cycles a sample: an octave looks this far down, in case the slower ones have too little data

@@ -43,7 +43,7 @@ def distinct(poles: Sequence[Pole], weights: Array) -> list[Pole]:
     poles = [pole for pole in poles if not any(is_alias(pole, other, weights) for other in poles)]
     kept: list[Pole] = []
     for pole in sorted(poles, key=lambda pole: _preference(pole, poles), reverse=True):
-        same = [place for place, other in enumerate(kept) if _repeats(pole, other)]
+        same = [place for place, other in enumerate(kept) if _repeats(pole, other, weights)]
         if not same:
             kept.append(pole)
         elif len(same) == 1:
@@ -153,8 +153,10 @@ def _overlap(pole: Pole, other: Pole) -> bool:
     return _apart(pole, other) < max(errors, (_width(pole) + _width(other)) / 2, 0.002)
 
 
-def _repeats(pole: Pole, preferred: Pole) -> bool:
+def _repeats(pole: Pole, preferred: Pole, weights: Array) -> bool:
     """Whether a pole is another octave's view of the preferred one, or of a group that only that octave resolves."""
+    if likeness(pole.shape * weights, preferred.shape * weights) < 0.4:
+        return False
     if abs(preferred.level - pole.level) != 1:
         return preferred.level != pole.level and _overlap(pole, preferred)
     covered = pole.frequency * 2**preferred.level < 0.95 * HIGHEST and pole.local_frequency < HIGHEST

@@ -13,6 +13,7 @@ import numpy as np
 from koopstream.analysis.oscillations.octaves import LOWEST, NYQUIST, Stretch
 from koopstream.learning.arrays import Array, Mask
 
+_BANDS = 6
 _INPUT_COMPONENTS = 4
 _WINDOWS_PER_REGRESSOR = 10
 _FEWEST_DELAYS, _MOST_DELAYS = 3, 56
@@ -166,10 +167,15 @@ def principal_directions(centred: Array, count: int, focus: tuple[float, float])
     """
     spectrum = np.fft.rfft(centred, axis=0)[1:]
     power = spectrum.real**2 + spectrum.imag**2
-    lower_half = power[: len(power) // 2]  # the upper half is often empty, behind an anti-aliasing filter
-    floor = np.partition(lower_half, len(lower_half) // 2, axis=0)[len(lower_half) // 2] + 1e-3 * power.mean(axis=0)
-    scale = 1 / np.sqrt(np.where(floor > 0, floor, np.inf))
-    inside = spectrum[int(focus[0] * len(centred)) : int(focus[1] * len(centred)) + 1] * scale
+    # The colour that the columns share is divided out, and then each is scaled by its median over frequency.
+    width = max(len(power) // _BANDS, 1)
+    bands = _median(power[: len(power) // width * width].reshape(-1, width, power.shape[1]), axis=1)
+    bands += 1e-4 * power.mean(axis=0)
+    level = np.where((typical := _median(bands, axis=0)) > 0, typical, np.inf)
+    colour = (bands / level).mean(axis=1) + 1e-300
+    scale = 1 / np.sqrt(np.where(np.isfinite(level), (bands / colour[:, None]).mean(axis=0), np.inf))
+    bins = np.arange(int(focus[0] * len(centred)), min(int(focus[1] * len(centred)) + 1, len(power)))
+    inside = spectrum[bins] * scale / np.sqrt(colour[np.minimum(bins // width, len(colour) - 1), None])
     rows = np.concatenate([inside.real, inside.imag])
     if len(rows) < rows.shape[1] and len(rows) >= count:
         strengths, mixes = np.linalg.eigh(rows @ rows.T)
@@ -178,6 +184,12 @@ def principal_directions(centred: Array, count: int, focus: tuple[float, float])
         strengths, directions = np.linalg.eigh(rows.T @ rows)
     kept: Array = directions[:, -count:] * (strengths[-count:] > 1e-10 * strengths[-1])
     return scale[:, None] * kept[:, ::-1]
+
+
+def _median(values: Array, axis: int) -> Array:
+    middle = values.shape[axis] // 2
+    median: Array = np.partition(values, middle, axis=axis).take(middle, axis=axis)
+    return median
 
 
 def moments_of(stretch: Stretch, embedding: Embedding, weights: Array | float = 1.0) -> Moments:

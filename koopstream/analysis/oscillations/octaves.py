@@ -52,6 +52,7 @@ class Stretch:
 class Octave:
     def __init__(self, level: int, outputs: int, columns: int) -> None:
         self.level, self.outputs = level, outputs
+        self.driven = columns > outputs
         self.count = 0
         self._values = np.zeros((len(_TAPS), columns))
         self._outages = np.full(len(_TAPS), np.inf)

@@ -105,12 +105,15 @@ class PeakScreen:
         return sharpness
 
     def confirm(self, hint: Hint, length: int, frequency: float, column: int) -> tuple[bool, float | None]:
-        """Whether the last `length` samples peak at a frequency, and by how many times its usual power if that is known."""
+        """Whether the last `length` samples peak at a frequency, and its power over its usual power, if known."""
         at = self.bin(frequency) + _INNER.start
         power = self._periodograms(hint.end, max((length - FRAME) // HOP - _SMOOTHING + 2, 1))[:, :, column].mean(
             axis=1
         )
-        is_peak = bool(power[at - 1 : at + 2].max() > max(power[at - 2], power[at + 2]) or frequency > 0.47)
+        top, flank = power[at - 1 : at + 2].max(), min((side @ power)[at - _INNER.start] for side in self._flanks)
+        # Chance peaks are sharper if there are many outputs to pick from, or if an input's own pass through the plant.
+        sharp = (8 if self._octave.driven else 3) + math.log(self._octave.outputs)
+        is_peak = bool(top > sharp * flank and (top > max(power[at - 2], power[at + 2]) or frequency > 0.47))
         if hint.usual is None:
             return is_peak, None
         return is_peak, float(power[at] / (hint.usual[at, column] + 1e-6 * power[at] + 1e-300))

@@ -28,6 +28,8 @@ _RESOLVED = 2.0, 3.5  # standard errors between distinct frequencies, for orthog
 _MOST_DAMPING = 0.3
 _BROAD, _SKEWED = 0.04, math.radians(30)
 _TRANSIENT = 5.0
+_CLUSTER_NOISE = 0.01
+_PICKED = 1.4  # components that were picked from many channels, on the same data, correlate more by chance
 _LEAST_ERROR = 1e-6
 
 
@@ -118,6 +120,8 @@ class _StateModel:
         self._planned = index[delays:, driving].ravel()
         self._windows = moments.windows - len(self._planned)
         self.chance = _chance(len(self._past), len(self._future), self._windows)
+        if len(embedding.centre) > 2 * width:
+            self.chance *= _PICKED
         self._eigenvalues = np.empty(0, dtype=np.complex128)
         if len(measured) and math.isfinite(self.chance):
             self._identify()
@@ -185,7 +189,9 @@ class _StateModel:
         with_window = sums.real @ self._covariance + 1j * (sums.imag @ self._covariance)
         if len(members) > 1:
             # Within the members' joint subspace, canonical variates are found again. The first stands for them all.
-            future, past = (np.linalg.cholesky(with_window[side] @ sums[side].conj().T) for side in (0, 1))
+            # A little noise is supposed, so that of equally predictable variates the most powerful comes first.
+            noisy = with_window[:2] + _CLUSTER_NOISE * sums[:2]
+            future, past = np.linalg.cholesky(noisy @ sums[:2].conj().swapaxes(1, 2))
             white_future, white_past = np.linalg.inv(future), np.linalg.inv(past)
             left, correlations, right = np.linalg.svd(white_future @ white_past.T)
             observers, instruments = left.conj().T @ white_future / correlations[:, None], right.conj() @ white_past

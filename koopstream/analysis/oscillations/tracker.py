@@ -26,8 +26,17 @@ _VERSION = 1
 _Z = 1.645  # standard errors to either side in a 90% interval
 _PIECE_ROWS, _PIECE_VALUES = 1 << 15, 1 << 18
 _YOUNG = 512  # rows
-_OVERTAKE = 1.25  # an oscillation moves ahead of another once its share is this many times as large
 _SEVERITY: dict[str, Severity] = {"steady": "info", "weak": "warning", "appeared": "warning", "growing": "critical"}
+
+
+def _overtaken(poles: list[Pole], shares: dict[Pole, float], margin: float) -> list[Pole]:
+    """The same order, except that a pole moves ahead of those whose share it exceeds by the factor `margin`."""
+    waiting, ordered = list(poles), []
+    while waiting:
+        largest = max(shares[pole] for pole in waiting)
+        ordered.append(next(pole for pole in waiting if margin * shares[pole] >= largest))
+        waiting.remove(ordered[-1])
+    return ordered
 
 
 class OscillationTracker:
@@ -132,22 +141,20 @@ class OscillationTracker:
         return list(self._alarms.values())
 
     def _in_order(self, poles: list[Pole]) -> list[Pole]:
-        """By share, except that near equals keep the order last noted, so that they do not swap at every estimate."""
-        shares = {pole: self._bank.scales.share(self._bank.in_outputs(pole)) for pole in poles}
+        """By share, except that near equals are ordered by what seldom changes, so that they do not keep swapping.
 
-        noted = self._bank.noted_poles()
+        That is their share when the memories were last noted or, if those were nearly equal too, their frequency.
+        """
+        bank, noted = self._bank, self._bank.noted_poles()
+        shares = {pole: bank.scales.share(bank.in_outputs(pole)) for pole in poles}
 
-        def former_place(pole: Pole) -> tuple[float, float]:
+        def noted_share(pole: Pole) -> float:
             near = [other for other in noted if abs(other.frequency / pole.frequency - 1) < 0.02 + 3 * other.error]
             same = min(near, key=lambda other: abs(other.frequency - pole.frequency), default=None)
-            return -self._bank.scales.share(self._bank.in_outputs(same)) if same else 0.0, -shares[pole]
+            return bank.scales.share(bank.in_outputs(same)) if same else shares[pole]
 
-        waiting, ordered = sorted(poles, key=former_place), []
-        while waiting:
-            largest = max(shares[pole] for pole in waiting)
-            ordered.append(next(pole for pole in waiting if _OVERTAKE * shares[pole] >= largest))
-            waiting.remove(ordered[-1])
-        return ordered
+        slowest_first = sorted(poles, key=lambda pole: pole.frequency)
+        return _overtaken(_overtaken(slowest_first, {pole: noted_share(pole) for pole in poles}, 1.12), shares, 1.25)
 
     def _described(self, poles: list[Pole]) -> list[Oscillation]:
         poles = self._in_order(poles)

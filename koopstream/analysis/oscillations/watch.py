@@ -1,7 +1,7 @@
 """Raises an alarm when an oscillation's damping is surely below the threshold, and clears it when that is over.
 
-The evidence is the interval of an estimate on the newest 128, 256, 512 or 1,024 samples of the oscillation's octave.
-Short windows are tested more often, so they must exclude the threshold by more standard errors. An alarm is cleared
+The evidence is an estimate and its standard error, from the newest 128, 256, 512 or 1,024 samples of the
+oscillation's octave. Short windows are tested more often, so they must clear a higher bar. An alarm is cleared
 only when an interval lies wholly above the threshold or the oscillation has gone, and never on the samples from before
 those that raised it. That gap between the two tests is what keeps an alarm from chattering.
 """
@@ -15,7 +15,7 @@ import numpy as np
 
 from koopstream.analysis.oscillations import merging
 from koopstream.analysis.oscillations.bank import OctaveBank
-from koopstream.analysis.oscillations.causes import Cause, first_cause, follows_the_calendar, worsened
+from koopstream.analysis.oscillations.causes import Cause, first_cause, follows_the_calendar, is_growing, worsened
 from koopstream.analysis.oscillations.memory import short_estimate
 from koopstream.analysis.oscillations.octaves import WINDOW, band
 from koopstream.analysis.oscillations.peaks import FILLED, HOP, Hint, PeakScreen
@@ -24,9 +24,9 @@ from koopstream.analysis.oscillations.subspace import Pole
 _LENGTHS = 128, 256, 512, WINDOW
 # The damping must lie a standard errors below the threshold, and b + c / cycles below twice the threshold. The first
 # makes it the end of the 90% interval. The second is there because a healthy plant is tested again and again.
-_TO_RAISE = 1.645, 3.6, 40.0
-# A peak that has risen to several times its usual power is evidence of a change in itself, so less more is needed.
-_RISE, _TO_RAISE_AFTER_A_RISE = 4.0, (0.8, 2.8, 30.0)
+_TO_RAISE = 1.645, 4.4, 45.0
+# A peak at several times its usual power is evidence of a change in itself, so the estimate need add less.
+_RISE, _TO_RAISE_AFTER_A_RISE = 7.0, (0.5, 2.0, 25.0)
 _TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, WINDOW: 2.3}  # standard errors above the threshold, by length of window
 _STRENGTH = 1.8
 _SUBSIDED = 100  # a swing that was growing is over once its power is this many times below its highest
@@ -169,7 +169,10 @@ class DampingWatch:
         def apart(track: Track) -> float:
             return abs(math.log(pole.frequency / track.pole.frequency))
 
-        near = [track for track in self.tracks if apart(track) < max(_NEAR, min(3 * pole.error, 2 * _NEAR))]
+        def reach(track: Track) -> float:
+            return min(3 * math.hypot(pole.error, track.pole.error), 2 * _NEAR) + max(track.pole.damping - 0.02, 0)
+
+        near = [track for track in self.tracks if apart(track) < max(_NEAR, reach(track))]
         return min(near, key=lambda track: (not track.active, apart(track)), default=None)
 
     def _is_weak(self, pole: Pole, rise: float | None = None) -> bool:
@@ -213,6 +216,8 @@ class DampingWatch:
         self.tracks.append(track)
         if track.cause:
             announce(Change(rows, track, pole, track.cause))
+            if track.cause == "growing" and not is_growing(pole):
+                track.cause = "appeared"  # a resonance also swells by chance, so its ebbing must not end the alarm
 
     def _own_cause(self, pole: Pole, cause: Cause, rows: int) -> Cause | None:
         """None if the pole is an alias, or a harmonic that its fundamental's alarm speaks for."""

@@ -89,6 +89,6 @@ def test_the_threshold_is_the_users():
 def test_the_pmu_event_is_announced_once_in_time_and_blames_the_largest_swing(measured):
     rows = np.genfromtxt(measured / "pmu_voltages.csv", delimiter=",", skip_header=1)[:, 1:]
     tracker, (raised, cleared) = track(rows, dt=1 / 30)
-    assert 45 < raised.sample / 30 < 70 and 110 < cleared.sample / 30
+    assert 45 < raised.sample / 30 < 70 and cleared.sample / 30 > 110
     assert tracker.oscillations()[0].frequency_hz == pytest.approx(1.13, rel=0.02)
     assert tracker.oscillations()[0].channel in ("c2", "c3", "c4")  # the three lines of Sub:2

@@ -17,6 +17,8 @@ def eventful(columns):
     values = np.outer(swing, random.normal(size=(columns, 2)) @ [1, 1j]).real + 0.2 * random.normal(
         size=(5000, columns)
     )
+    if columns == 4:
+        values[:, 1] = random.normal(size=5000)  # the input
     values[random.random(values.shape) < 0.01] = np.nan
     starts = np.isin(np.arange(5000), [0, 700, 2500])
     return Block(values, starts, np.arange(5000.0) + 3 * (np.arange(5000) >= 2500))

@@ -131,7 +131,7 @@ class Tracker:
             return block
         before = recent.between(max(recent.begin, recent.end - 1), recent.end).times
         first = max([0, pairs + 1 - len(block), *(np.round(before[np.isfinite(before)] / dt) + 1)])
-        return replace(block, times=dt * (first + np.arange(len(block))))
+        return replace(block, times=dt * (float(first) + np.arange(len(block), dtype=np.float64)))
 
     def _advance(self, epoch: int, pairs: int, **changes: Any) -> None:
         epoch, pairs = max((epoch, pairs), (self._position.epoch, self._position.pairs))

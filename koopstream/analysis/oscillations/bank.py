@@ -149,8 +149,7 @@ class OctaveBank:
         return merging.fundamentals(poles, self.weights, locked)
 
     def spectrum(self) -> tuple[Array, Array]:
-        weights = self.weights
-        weights = weights / np.sqrt(max(np.count_nonzero(weights), 1))
+        weights = self.weights / math.sqrt(max(int(np.count_nonzero(self.weights)), 1))
         return welch_spectrum([memory.octave for memory in self.memories], weights)
 
     def state(self) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class Increments:
             newest = np.maximum.accumulate(present * np.arange(1, len(rows))[:, None], axis=0)
             rows[1:] = np.take_along_axis(rows, newest, axis=0)
             steps = np.nan_to_num(rows[1:] - rows[:-1], copy=False)
-            outages = self._outages(present[:, self._outputs].any(axis=1))
+            outages = self._outages(np.asarray(present[:, self._outputs].any(axis=1)))
         steps[starts], outages[starts] = 0.0, np.inf
         self._last = rows[-1].copy()
         return steps, outages

@@ -46,7 +46,7 @@ class Sketch:
         size = np.sqrt(np.einsum("ij,ij->j", batch, batch) / _BATCH)
         self._scale = np.where(size > _RESCALE * self._scale, size, self._scale)
         weights = self._sign / np.where(self._scale > 0, self._scale, np.inf)
-        sketched = np.array([np.bincount(self._column, row * weights, self.columns) for row in batch])
+        sketched = np.array([np.bincount(self._column, row * weights, self.columns) for row in batch], np.float64)
         centred = sketched - sketched.mean(axis=0)
         for first in range(0, self.columns, 8):  # a few at a time, so that no second copy of the regression is made
             self._cross[first : first + 8] += centred[:, first : first + 8].T @ batch

@@ -139,11 +139,11 @@ class _StateModel:
         white_past, white_future = _whitening(from_past[self._past]), _whitening(among_future)
         whitened = white_future @ from_past[self._future] @ white_past.T
         squares, left = np.linalg.eigh(whitened @ whitened.T)
-        kept = squares > _STATE**2 * self.chance / (1 + _STATE**2 * self.chance)
+        states = int((squares > _STATE**2 * self.chance / (1 + _STATE**2 * self.chance)).sum())
         significant = int((squares > _MODE**2 * self.chance * (1 - squares)).sum())
         if not significant:
             return
-        order = max(int(kept.sum()), significant + 2)
+        order = max(states, significant + 2)
         kept = np.flatnonzero(squares > 1e-9)[-(order + order % 2) :]
         observers = left[:, kept].T @ white_future
         instruments = white_past.T @ (whitened.T @ left[:, kept]) / squares[kept]
@@ -316,5 +316,5 @@ def _in_outputs(moments: Moments, weights: Complex) -> Complex:
         products, totals = moments.gram[rows], moments.total[rows]
     else:
         products, totals = moments.cross[:, :-1], moments.cross[:, -1]
-    result: Complex = (products @ weights - np.outer(totals / moments.weight, moments.total @ weights)) / moments.weight
-    return result
+    centred = products @ weights - np.outer(totals / moments.weight, moments.total @ weights)
+    return np.asarray(centred / moments.weight, dtype=np.complex128)

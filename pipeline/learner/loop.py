@@ -227,7 +227,8 @@ class Learner:
         self._dispatcher.forget_silent(now)
         self._broadcast.greet_mirror()
         self._dispatcher.watchdog.check(now)
-        self._stopping |= self._lease is not None and self._lease.asked_to_stop
+        if self._lease is not None and self._lease.asked_to_stop:
+            self._stopping = True  # never written as False, which could undo a `stop()` from another thread
         if (stale := len(self._broadcast.stale_statuses)) and now >= self._next_status:
             self._next_status = now + max(_TICK, 0.001 * stale)  # with thousands, less often
             self._broadcast.publish_statuses()

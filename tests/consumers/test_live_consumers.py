@@ -121,7 +121,7 @@ def test_the_pmu_recording_shows_forecasts_modes_and_one_active_oscillation_alar
         predictor(context),
         Learner(ADDRESS, context=context),
         Feed(ADDRESS, ["report"], context=context) as reports,
-        Publisher(ADDRESS, "pmu", context=context, **options) as publisher,
+        Publisher(ADDRESS, "pmu", context=context, allow_missing=True, **options) as publisher,
     ):
         for start in range(0, len(values), 50):  # in step with the predictor, however loaded the machine is
             publisher.send_samples(values[start : start + 50], times[start : start + 50])

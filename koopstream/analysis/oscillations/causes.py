@@ -8,11 +8,13 @@ import numpy as np
 from koopstream.analysis.oscillations.octaves import Stretch
 from koopstream.analysis.oscillations.spectra import envelope
 from koopstream.analysis.oscillations.subspace import Pole
+from koopstream.learning.arrays import Array
 
 Cause = Literal["steady", "weak", "appeared", "growing"]
 
 _SUSTAINED = 0.004  # a damping ratio below this is taken for that of a forced cycle
 _RISE = 9.0  # in power, so three times the amplitude
+_ESCALATION = 25.0  # in power: more than a resonance swells by chance, so a warning seldom turns critical in vain
 _PATIENCE = 20  # cycles: what was always there is not urgent, so it can wait for a good estimate
 _DAY, _LUNAR_DAY = 86_400.0, 89_428.0
 _CALENDAR = (*(day / part for day in (_DAY, _LUNAR_DAY) for part in (1, 2, 3, 4)), 3.5 * _DAY, 7 * _DAY, 365.25 * _DAY)
@@ -48,8 +50,7 @@ def first_cause(
     appeared = appeared and not (calendar and (rise or 0) < _RISE**2 and rise is not None)
     if appeared and pole.damping < 0 and not calendar:
         # The estimate is still rough, so the envelope tells a swing that keeps rising from one that was switched on.
-        earlier = power[-min(len(power), 3 * averaged // 2) :][: averaged // 2].mean()
-        return "growing" if power[-averaged // 2 :].mean() > 1.3 * earlier else "appeared"
+        return "growing" if _keeps_rising(power[-4 * averaged :], averaged) else "appeared"
     if pole.damping + 2 * pole.error < -_SUSTAINED and not calendar:
         return None
     if not appeared and pole.cycles < _PATIENCE and (calendar or pole.error > _SUSTAINED / 4):
@@ -60,11 +61,20 @@ def first_cause(
     return "appeared" if from_nothing and pole.damping < 2 * _SUSTAINED else "weak"
 
 
+def _keeps_rising(power: Array, averaged: int) -> bool:
+    """Whether a power, of which each value is a mean over `averaged` samples, rises by degrees rather than in a step."""
+    if len(power) <= averaged:
+        return False
+    before, after, final = power[:-averaged], power[averaged:], power[-1]
+    stepped = ((before < final / 25) & (after > final / 1.5)).any() and final < 1.5 * power[-1 - averaged // 4]
+    return not stepped and bool(power[-averaged:].mean() > 1.3 * before.mean())
+
+
 def worsened(cause: Cause | None, pole: Pole, rise: float, dt: float | None) -> Cause | None:
     """The more severe cause that a new estimate shows, if any. `rise` is the power over that when it was raised."""
     if cause == "growing" or (cause in (None, "steady") and follows_the_calendar(pole, dt)):
         return None
-    if is_growing(pole) and rise > 4:
+    if is_growing(pole) and rise > (4 if cause in (None, "steady") else _ESCALATION):
         return "growing"
     if cause in (None, "steady") and rise > _RISE:
         return "appeared"

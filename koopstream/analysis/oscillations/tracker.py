@@ -178,14 +178,17 @@ class OscillationTracker:
         )
 
     def _announce(self, change: Change, sample: int, time: float) -> list[Alarm]:
+        """An alarm never changes its severity, so one that has become more severe is cleared and replaced."""
         mode, track, alarms = self._oscillation(change.pole), change.track, []
+        if track.alarm in self._alarms and self._alarms[track.alarm].severity == _SEVERITY.get(change.what):
+            return []
         timed = self.dt is not None
         subject = frequency_text(mode.frequency_hz, timed)
         subject = f"a period of {subject}" if is_period(mode.frequency_hz, timed) else subject
         low, high = mode.damping_interval
         damping = f"{mode.damping_ratio:z.1%} damping ({low:z.1%} to {high:z.1%})"
         if former := self._alarms.pop(track.alarm, None):
-            news = {"damped": f"is back at {damping}", "gone": "has died away"}.get(change.what, "is no longer steady")
+            news = {"damped": f"is back at {damping}", "gone": "has died away"}.get(change.what, "has got worse")
             alarms.append(replace(former.cleared(sample, f"{subject} {news}"), time=time))
         if change.what in _SEVERITY:
             message = {

@@ -24,9 +24,9 @@ from koopstream.analysis.oscillations.subspace import Pole
 _LENGTHS = 128, 256, 512, WINDOW
 # The damping must lie a standard errors below the threshold, and b + c / cycles below twice the threshold. The first
 # makes it the end of the 90% interval. The second is there because a healthy plant is tested again and again.
-_TO_RAISE = 1.645, 4.4, 45.0
+_TO_RAISE = 1.645, 5.6, 60.0
 # A peak at several times its usual power is evidence of a change in itself, so the estimate need add less.
-_RISE, _TO_RAISE_AFTER_A_RISE = 7.0, (0.5, 2.0, 25.0)
+_RISE, _TO_RAISE_AFTER_A_RISE = 9.0, (0.5, 2.0, 25.0)
 _TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, WINDOW: 2.3}  # standard errors above the threshold, by length of window
 _STRENGTH = 1.8
 _SUBSIDED = 100  # a swing that was growing is over once its power is this many times below its highest
@@ -180,23 +180,29 @@ class DampingWatch:
         risen = rise is not None and rise > _RISE
         below, healthy, short = _TO_RAISE_AFTER_A_RISE if risen else _TO_RAISE
         # A negative estimate that no growth bears out is as far from the truth as a positive one of that size.
-        damping = pole.damping if risen or pole.damping + 2 * pole.error < 0 else abs(pole.damping)
+        borne_out = risen or (pole.damping + 2 * pole.error < 0 and (rise is None or rise > 2))
+        damping = pole.damping if borne_out else abs(pole.damping)
         return (
             pole.strength > _STRENGTH
             and damping + below * pole.error < self._threshold
             and damping + (healthy + short / pole.cycles) * pole.error < 2 * self._threshold
         )
 
+    def _is_notable(self, pole: Pole, rise: float | None) -> bool:
+        """Whether to announce it. A cycle of the calendar is forced, so it need only not be surely damped."""
+        forced = follows_the_calendar(pole, self.dt) and pole.damping - _TO_RAISE[0] * pole.error < self._threshold
+        return (forced and pole.strength > _STRENGTH and pole.error < self._threshold) or self._is_weak(pole, rise)
+
     def _try_to_raise(
         self, pole: Pole, former: Track | None, hint: Hint, length: int, announce: Callable[[Change], None]
     ) -> None:
         level, rows = pole.level, hint.end << pole.level
         begins = max(hint.end - length, 0) << level
-        if not self._is_weak(pole, math.inf) or (former and begins < former.since):
+        if not self._is_notable(pole, math.inf) or (former and begins < former.since):
             return
         screen, column = self._screens[level], self._bank.best_column(pole)
         is_peak, rise = screen.confirm(hint, length, pole.local_frequency, column)
-        if not is_peak or not self._is_weak(pole, rise):
+        if not is_peak or not self._is_notable(pole, rise):
             return
         power = float(hint.power[screen.bin(pole.local_frequency), column])
         history = self._bank.memories[level].octave.stretch(hint.end, WINDOW)
@@ -262,8 +268,9 @@ class DampingWatch:
             track.pole = pole  # it has drifted out of its octave, whose periodogram has another scale
             track.power = track.typical = track.highest = self._power(track, hint)
         if pole.damping - _TO_CLEAR[length] * pole.error > self._threshold:
-            faded = self._power(track, hint) < track.power / 10 and not follows_the_calendar(track.pole, self.dt)
-            if track.cause == "steady" and length < WINDOW and not faded:
+            if track.cause in (None, "steady") and follows_the_calendar(track.pole, self.dt):
+                return False  # it is forced, so it ends only by going away
+            if track.cause == "steady" and length < WINDOW and self._power(track, hint) >= track.power / 10:
                 return True  # a cycle that varies for a while is still the same cycle
             self._clear(track, pole, rows, begins, "damped", announce)
             return False
@@ -277,10 +284,9 @@ class DampingWatch:
             if cause and track.cause is None:
                 cause, track.power = self._own_cause(pole, cause, rows), self._power(track, hint)
             if cause:
-                # An event keeps its one alarm as it develops. Only a steady cycle that grows is a new event.
                 if track.cause in (None, "steady"):
                     track.since = begins
-                    announce(Change(rows, track, pole, cause))
+                announce(Change(rows, track, pole, cause))
                 track.cause = cause
         return track.cause not in (None, "steady") and pole.damping > self._threshold
 

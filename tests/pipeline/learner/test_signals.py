@@ -3,6 +3,8 @@ import signal
 import pytest
 
 from koopstream.cli import process
+from pipeline.learner.loop import Learner
+from pipeline.learner.state.leases import Lease
 
 
 @pytest.fixture
@@ -30,3 +32,18 @@ def test_a_signal_that_comes_twice_at_once_is_one_request_and_a_later_one_interr
     assert not interrupts(number)
     now += 2
     assert interrupts(number)
+
+
+def test_a_stop_that_comes_while_the_learner_reads_its_lease_is_not_forgotten(tmp_path, monkeypatch):
+    learner = Learner("tcp://127.0.0.1:*", state_dir=tmp_path)
+    reads = []
+
+    def asked_to_stop(lease):
+        assert not reads, "the learner went on after stop()"
+        reads.append(lease)
+        learner.stop()
+        return False
+
+    monkeypatch.setattr(Lease, "asked_to_stop", property(asked_to_stop))
+    learner.run()
+    assert len(reads) == 1

@@ -28,8 +28,9 @@ def test_a_fall_in_damping_is_raised_once_and_cleared_once_it_recovers():
     assert sorted(delays)[7] < 60
 
 
-def test_a_healthy_mode_raises_nothing_in_10000_cycles():
-    assert track(resonance(0, 0.1, 0.06, 100_000, noise=0.3))[1] == []
+@pytest.mark.parametrize("seed", range(8))
+def test_a_healthy_mode_raises_nothing_in_10000_cycles(seed):
+    assert track(resonance(seed, 0.1, 0.06, 100_000, noise=0.3))[1] == []
 
 
 @pytest.mark.parametrize("effort", [1.0, 0.0])
@@ -53,6 +54,12 @@ def test_a_daily_load_of_varying_strength_is_announced_once_as_a_period():
     assert alarms[0].message.startswith("a period of 2")
 
 
+def test_a_daily_load_that_looks_damped_because_it_rests_at_weekends_is_still_announced_once():
+    hours = ROWS[:1500]
+    load = (hours // 24 % 7 < 5) * (np.abs(hours % 24 - 12) < 5) * np.random.default_rng(0).uniform(0.7, 1.3, 1500)
+    assert story(track(noisy(load), dt=3600.0)[1]) == [("active", "steady", "info")]
+
+
 def test_a_tone_that_comes_and_goes_has_appeared_and_is_cleared():
     _, alarms = track(noisy(((ROWS > 3000) & (ROWS < 5000)) * np.sin(0.6 * ROWS)), times=100 + ROWS / 2)
     assert story(alarms) == [("active", "appeared", "warning"), ("cleared", "appeared", "warning")]
@@ -60,9 +67,13 @@ def test_a_tone_that_comes_and_goes_has_appeared_and_is_cleared():
     assert [alarm.time for alarm in alarms] == [100 + alarm.sample / 2 for alarm in alarms]
 
 
-def test_a_growing_swing_is_critical():
-    _, alarms = track(noisy(0.01 * np.exp(0.006 * (ROWS[:3000] - 1500)) * np.sin(0.6 * ROWS[:3000])))
-    assert story(alarms) == [("active", "growing", "critical")]
+@pytest.mark.parametrize("seed", range(8))
+def test_a_growing_swing_is_critical_by_the_time_it_is_twenty_times_the_noise(seed):
+    """While it is barely above the noise it may look like a tone that has appeared, and that warning is replaced."""
+    tracker, alarms = track(noisy(0.01 * np.exp(0.006 * (ROWS[:3000] - 1500)) * np.sin(0.6 * ROWS[:3000]), seed))
+    assert story(tracker.active()) == [("active", "growing", "critical")]
+    assert 0.01 * np.exp(0.006 * (alarms[-1].sample - 1500)) < 2
+    assert [alarm.severity for alarm in alarms[:-1]] in ([], ["warning", "warning"])
 
 
 def test_a_steady_cycle_that_grows_is_a_new_event():

@@ -64,7 +64,7 @@ def compare_reading(report: Report, folder: Path, values: Array, rounds: int) ->
     for name, (form, dated) in FILES.items():
         path = write(folder / "reading.csv", values, form, dated)
         rival = partial(pandas.read_csv, path, parse_dates=["time"] if dated else None)
-        exact = pandas.read_csv(path, float_precision="round_trip").iloc[:, 1:].to_numpy()
+        exact = np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, CHANNELS + 1))
         wrong = int(np.sum(np.concatenate(read(path)) != exact))
         times = in_turn({"ours": partial(seconds, partial(read, path)), "pandas": partial(seconds, rival)}, rounds)
         speed = times["pandas"].median / times["ours"].median
@@ -86,9 +86,10 @@ def fit(checkout: Path, path: Path, peaks: list[float]) -> float:
     """The seconds that the whole command takes, start-up included. Its peak memory in MB is added to `peaks`."""
     psutil = require("psutil", "bench", "This benchmark")
     command = [sys.executable, "-P", "-m", "pipeline", "fit", str(path), "--json"]
+    variables = {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as log:
         start, peak = time.perf_counter(), 0
-        process = psutil.Popen(command, env=os.environ | {"PYTHONPATH": str(checkout)}, stdout=output, stderr=log)
+        process = psutil.Popen(command, env=os.environ | variables, stdout=output, stderr=log)
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, process.memory_info().rss)

@@ -73,8 +73,8 @@ class ModelCheck:
             return []
         spans = self._spans(ends)
         planned = model.lifting.split(spans[:, -1:])[1] if layout.inputs else None
-        predicted, _ = forecasting.run(model, spans[:, :-1], 1, planned)
-        errors = (spans[:, -1, layout.outputs] if layout.inputs else spans[:, -1]) - predicted[:, 0]
+        predicted = forecasting.one_step(model, spans[:, :-1], planned)
+        errors = (spans[:, -1, layout.outputs] if layout.inputs else spans[:, -1]) - predicted
         return self._cusum.update(first + ends, errors, _scale(model))
 
     def modes(self, fresh: bool) -> list[Mode]:

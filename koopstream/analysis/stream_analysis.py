@@ -203,7 +203,7 @@ class StreamAnalysis:
         analysis = cls(**arguments, options=options or stored)
         same_forecasts = (analysis.options.horizon, analysis.options.method) == (stored.horizon, stored.method)
         analysis.samples, analysis.time = state["samples"], state["time"]
-        analysis._paused = state.get("paused", False)
+        analysis._paused = state["paused"]
         analysis._active = {alarm["id"]: Alarm(**alarm) for alarm in state["active"]}
         for name in _PARTS:
             if name != "forecaster" or same_forecasts:

@@ -20,8 +20,28 @@ def run(
 
     `planned` is (m, steps, inputs), scaled; by default the last inputs hold.
     """
-    lifting, layout = model.lifting, model.layout
+    layout = model.layout
     delays, size = layout.settings.delays, layout.state_features
+    path, inputs = _path(model, states, steps, planned, relift)
+    data = np.linalg.norm(model.factor[:size, :size] @ model.readout.T, axis=0).max() / np.sqrt(model.remembered)
+    reach = np.maximum(np.abs(path[:, :delays]).max(axis=(1, 2)), np.abs(inputs).max(axis=(1, 2), initial=data))
+    values = model.lifting.outputs(path[:, delays:])
+    bounded = np.abs(path).max(axis=(1, 2)) <= _DIVERGED * reach
+    return values, ~(bounded & np.isfinite(values).all(axis=(1, 2)))
+
+
+@np.errstate(all="ignore")
+def one_step(model: Operator, states: Array, planned: Array | None) -> Array:
+    """The first step of `run`, as (m, outputs), without the test for divergence, which costs more than the step."""
+    path, _ = _path(model, states, 1, planned, None)
+    return model.lifting.outputs(path[:, -1:])[:, 0]
+
+
+def _path(
+    model: Operator, states: Array, steps: int, planned: Array | None, relift: bool | None
+) -> tuple[Array, Array]:
+    """The scaled coordinates and the scaled inputs, from the start of each state to its last step."""
+    lifting, layout = model.lifting, model.layout
     start, past = lifting.split(states)
     inputs = np.concatenate([past, np.repeat(past[:, -1:], steps, axis=1) if planned is None else planned], axis=1)
     path = np.concatenate([start, np.empty((len(states), steps, layout.coordinates))], axis=1)
@@ -32,11 +52,7 @@ def run(
         path = _simulated(model, lifting.dictionary, path, inputs)
     else:
         _relift(model, path, inputs)
-    data = np.linalg.norm(model.factor[:size, :size] @ model.readout.T, axis=0).max() / np.sqrt(model.remembered)
-    reach = np.maximum(np.abs(start).max(axis=(1, 2)), np.abs(inputs).max(axis=(1, 2), initial=data))
-    values = lifting.outputs(path[:, delays:])
-    bounded = np.abs(path).max(axis=(1, 2)) <= _DIVERGED * reach
-    return values, ~(bounded & np.isfinite(values).all(axis=(1, 2)))
+    return path, inputs
 
 
 def _propagate(model: Operator, path: Array, inputs: Array) -> None:

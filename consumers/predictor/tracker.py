@@ -100,13 +100,13 @@ class Tracker:
     def _update(self, samples: Sequence[Samples]) -> bool:
         block, newest = Block.joined([Block.of(each.values, each.starts, each.times) for each in samples]), samples[-1]
         # The analysis gets only true times, as it would take made-up ones for evidence about the gaps.
-        found, first_row = self.analysis.update(block), self._recent.end
+        found = self.analysis.update(block)
         block = self._with_times(block, newest.pairs)
         self._recent.extend(block, _set_aside_in(samples))
         self._advance(newest.epoch, newest.pairs, due=newest.due)
         self.reporter.expect(each.due for each in samples)
         last_row = self._recent.end - 1
-        found = [replace(each, time=float(block.times.take(each.sample - first_row, mode="clip"))) for each in found]
+        found = [replace(each, time=self._time_of(each.sample)) for each in found]
         followed = self._alarms.follow(found, lambda row: max(0, newest.pairs - (last_row - row)))
         posts = [(post, alarm.sample) for post, alarm in followed]
         posts += [
@@ -120,6 +120,10 @@ class Tracker:
         self.post_excerpts()
         self._recent.trim()
         return bool(posts)
+
+    def _time_of(self, row: int) -> float:
+        row = min(max(row, self._recent.begin), self._recent.end - 1)
+        return float(self._recent.between(row, row + 1).times[0])
 
     def _with_times(self, block: Block, pairs: int) -> Block:
         """Rows without times of their own are given their count of pairs times dt, or later times if that is behind.

@@ -62,7 +62,7 @@ def first_cause(
 
 
 def _keeps_rising(power: Array, averaged: int) -> bool:
-    """Whether a power, of which each value is a mean over `averaged` samples, rises by degrees rather than in a step."""
+    """Whether a power rises by degrees rather than in a step. Each value is a mean over `averaged` samples."""
     if len(power) <= averaged:
         return False
     before, after, final = power[:-averaged], power[averaged:], power[-1]

@@ -1,4 +1,4 @@
-"""The speed of reading a CSV file against pandas, and of `koopstream fit` against another checkout.
+"""The speed of reading a CSV file against pandas, of the analysis, and of `koopstream fit` against another checkout.
 
 It needs the `bench` extra.
 """
@@ -17,6 +17,7 @@ import numpy as np
 from benchmarks.measuring import Report, Spread, fair_blas, in_turn, json_option, quick_option, seconds
 from scipy.signal import lfilter
 
+from koopstream import Analyzer
 from koopstream.cli.process import one_line_errors
 from koopstream.errors import InputError, require
 from koopstream.learning.arrays import Array
@@ -82,6 +83,24 @@ def compare_reading(report: Report, folder: Path, values: Array, rounds: int) ->
     report.table(f"Reading {len(values):,} rows of {CHANNELS} channels", rows)
 
 
+def analyse(values: Array, block: int) -> float:
+    """The microseconds that `Analyzer.update` takes for each sample, with the screening of readings and with K."""
+    analyzer, start = Analyzer(dt=DT), time.perf_counter()
+    for first in range(0, len(values), block):
+        analyzer.update(values[first : first + block])
+    return 1e6 * (time.perf_counter() - start) / len(values)
+
+
+def measure_analysis(report: Report, values: Array, rounds: int) -> None:
+    """`values` is short enough that a forecast from every sample is scored, as it is live."""
+    analyse(values[:1000], 1000)  # loads the compiled code
+    rows = []
+    for channels in (1, 4, CHANNELS):
+        runs = {f"{block:,} a call": partial(analyse, values[:, :channels], block) for block in (1, 10, 1000)}
+        rows.append({"channels": channels, **in_turn(runs, rounds)})
+    report.table(f"Microseconds a sample in `Analyzer.update`, over {len(values):,} samples", rows)
+
+
 def fit(checkout: Path, path: Path, peaks: list[float]) -> float:
     """The seconds that the whole command takes, start-up included. Its peak memory in MB is added to `peaks`."""
     psutil = require("psutil", "bench", "This benchmark")
@@ -130,19 +149,21 @@ def compare_fit(report: Report, folder: Path, values: Array, rounds: int, agains
     metavar="PATH",
     help="Another checkout of the project, whose fit takes turns with this one's.",
 )
-@click.option("--only", type=click.Choice(["reading", "fit"]), help="Measure just one of the two.")
+@click.option("--only", type=click.Choice(["reading", "analysis", "fit"]), help="Only this part.")
 @quick_option
 @json_option
 def main(against: Path | None, only: str | None, quick: bool, as_json: bool) -> None:
-    """Time the reading of a million rows of eight channels, and `koopstream fit` on them."""
+    """Time the reading of a million rows of eight channels, `koopstream fit` on them, and the analysis."""
     fair_blas()
     with one_line_errors(), tempfile.TemporaryDirectory() as folder:
         if against is not None and not (against / "pipeline" / "__main__.py").is_file():
             raise InputError(f"{against} is not a checkout of this project")
         report, values = Report(as_json), signals(3000 if quick else 1_000_000)
-        if only != "fit":
+        if only in (None, "reading"):
             compare_reading(report, Path(folder), values, rounds=1 if quick else 5)
-        if only != "reading":
+        if only in (None, "analysis"):
+            measure_analysis(report, values[: 200 if quick else 10_000], 1 if quick else 3)
+        if only in (None, "fit"):
             compare_fit(report, Path(folder), values, 1 if quick else 3, against)
         report.finish()
 

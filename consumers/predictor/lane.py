@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 # The most that one turn analyses, so that the other streams and the socket never wait long.
 _TURN_ROWS, _TURN_VALUES = 2048, 16_384
 _LEAST_EFFORT = 0.05
-_PAUSING = 1.75  # times the patience
+_PAUSING = 1.25  # times the patience
 _SHRUNK_FOR = 10.0  # seconds for which a shrunk turn is reported, so that the note does not flicker
 
 StreamEvent = Model | Samples | Status | AlarmState

@@ -30,10 +30,11 @@ _QUANTUM = 0.1
 _CREDIT = 1.0  # seconds of work that a quiet stream can save up, so that a cheap one goes before the costly ones
 _REVIEW_PERIOD = 1.0  # the least seconds between two reviews of a stream
 # The share of the time for all reviews: while samples are being gathered, while turns are due, and while they are late.
-_REVIEW_SHARE, _BUSY_REVIEW_SHARE, _SHRUNK_REVIEW_SHARE = 0.3, 0.1, 0.05
+_REVIEW_SHARE, _BUSY_REVIEW_SHARE, _SHRUNK_REVIEW_SHARE = 0.3, 0.05, 0.03
 _EXCERPT_PERIOD, _EXCERPT_SHARE = 3.0, 0.02
 _SAVE_PERIODS, _SAVE_SHARE = (2.0, 60.0), 0.03  # a young analysis is saved after a tenth of its age, within these ends
 _SAVE_RATE = 4e6  # bytes a second, at most, so that a year of saving does not wear a disk out
+_BUSY_SAVE_RATE = 1e6  # the same while turns are due, as the thread that writes competes with them
 _DISK_WAIT, _RETRY_PERIOD = 0.05, 10.0  # seconds to wait for a file that is being written, and after a failure
 BACKLOG_BYTES = 256 << 20  # of all streams' waiting samples
 _FORECAST_BYTES = 256 << 20  # of all streams' open forecasts
@@ -217,7 +218,7 @@ class Predictor:
         elif queue is self._saves:
             share = _SAVE_SHARE
             with self._guarding(lane):
-                rest = lane.save() / _SAVE_RATE
+                rest = lane.save() / (_BUSY_SAVE_RATE if self._ready else _SAVE_RATE)
         else:
             share = self._review_share(lane, now)
             with self._guarding(lane):

@@ -86,7 +86,8 @@ class OscillationTracker:
             block = Block.joined([self._waiting, block])
         # Nothing is decided between hops, so the rows of an unfinished one can wait, except while they are much of all.
         rows, batch = self._samples + len(block), HOP if self.effort >= 0.5 else 4 * HOP
-        ready = len(block) if rows < _YOUNG or self._bank.sketched else max(len(block) - rows % batch, 0)
+        young = rows < (_YOUNG if self.effort >= 0.5 else batch)
+        ready = len(block) if young or self._bank.sketched else max(len(block) - rows % batch, 0)
         block, self._waiting = block[:ready], Block.joined([block[ready:]])
         alarms: list[Alarm] = []
         for first in range(0, len(block), self._piece):

@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/has-product
 	$(BIN)/koopstream demo
 
+# The tests start hundreds of commands, which would each compile the source again if no bytecode were kept.
 test: .venv/has-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

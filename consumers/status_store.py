@@ -164,7 +164,6 @@ class StatusStore:
         self.pipeline_alarms = AlarmLog()  # those about no one stream: failing checkpoints, a predictor that is behind
         self.malformed = 0  # reports that were refused
         self.learner: Presence = "absent"
-        self.alarm_changes = 0  # rises whenever an alarm is raised, is cleared, gets an excerpt or is forgotten
         self._unplaced: dict[str, AlarmLog] = {}  # the cleared alarms of streams that are not known
         self._report_at: float | None = None
 
@@ -178,17 +177,15 @@ class StatusStore:
         for event in batch:
             try:
                 if isinstance(event, events.Status) and event.deleted:
-                    self.alarm_changes += self.streams.pop(event.stream, None) is not None
+                    self.streams.pop(event.stream, None)
                 elif isinstance(event, events.Status):
                     self._state(event.stream).take_status(event, now)
                 elif isinstance(event, events.Report):
                     report = Report.from_body(event.body)
                     self._state(event.stream).take_report(report, now)
                     self._report_at = now
-                elif isinstance(event, events.AlarmState):
-                    self.alarm_changes += 1
-                    if self._take_alarm(alarm := StreamAlarm.of(event)):
-                        changed.append(alarm)
+                elif isinstance(event, events.AlarmState) and self._take_alarm(alarm := StreamAlarm.of(event)):
+                    changed.append(alarm)
             except InputError as error:
                 self.malformed += 1
                 if self.malformed.bit_count() == 1:  # the 1st, 2nd, 4th, ...

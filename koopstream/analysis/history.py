@@ -54,12 +54,6 @@ class History:
         episodes = self._episodes[numbers - self.first]
         return np.asarray(self.first + np.searchsorted(self._episodes, episodes, side="right") - 1 - numbers)
 
-    def longest_episode(self) -> Array:
-        """The longest unbroken run that is held."""
-        _, starts, lengths = np.unique(self._episodes, return_index=True, return_counts=True)
-        longest = lengths.argmax()
-        return self.values[starts[longest] : starts[longest] + lengths[longest]]
-
     def state(self) -> dict[str, Any]:
         return {"count": self.count, "values": self.values.copy(), "episodes": self._episodes.copy()}
 

@@ -15,7 +15,7 @@ from koopstream.wire import codec
 from koopstream.wire.alarm_delivery import AlarmInbox, AlarmOutbox
 from koopstream.wire.alarms import AlarmBody
 from koopstream.wire.codec import BadMessage
-from koopstream.wire.events import Alarm, Event, EventReader, Excerpt, Report, Status
+from koopstream.wire.events import Alarm, Event, EventReader, Report, Status
 from koopstream.wire.messages import (
     AlarmPhase,
     AlarmsListed,
@@ -151,7 +151,7 @@ class Feed:
         else:
             if account is not None:
                 account.owed += charge(size)
-            if isinstance(message, (ModelMessage, SamplesMessage, Status, Report, Alarm, Excerpt)):
+            if isinstance(message, (ModelMessage, SamplesMessage, Status, Report, Alarm)):
                 found.append(message)
             elif isinstance(message, AlarmStateMessage):
                 self._take_alarm(account.shard if account else 0, message, found)
@@ -242,10 +242,6 @@ class Feed:
     def post_excerpt(self, stream: str, id: str, body: Mapping[str, Any]) -> None:
         """Store the samples round a posted alarm, in place of any earlier ones. It is lost if the learner is away."""
         self._send(stream, codec.encode("excerpt", stream=stream, id=id, body=body))
-
-    def request_excerpt(self, stream: str, id: str) -> None:
-        """Ask for the samples round an alarm. If the learner is there, an `Excerpt` event follows."""
-        self._send(stream, codec.encode("get_excerpt", stream=stream, id=id))
 
     def close(self) -> None:
         """Wait briefly until the learner has taken the last posts and acknowledgements, and hang up."""

@@ -43,11 +43,6 @@ class SensorWatch:
             row += 1
         return events
 
-    def conditions(self) -> dict[int, Condition]:
-        """The channels that are late, dead or stuck now."""
-        codes = self._table[:, self._condition]
-        return {int(at): _CONDITIONS[int(codes[at])] for at in np.flatnonzero(codes)}
-
     def state(self) -> dict[str, Any]:
         return {"table": self._table.copy()}
 

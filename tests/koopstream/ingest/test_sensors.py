@@ -19,7 +19,6 @@ def test_late_dead_and_stuck_sensors_are_named_however_the_rows_are_cut():
             state, watch = watch.state(), SensorWatch(4)
             watch.restore(state)
         assert events == [(99, 0, "late"), (200, 0, "back"), (400, 2, "stuck"), (599, 1, "dead"), (700, 2, "back")]
-        assert watch.conditions() == {1: "dead"}
 
 
 def test_a_sensor_that_falls_to_zero_and_stays_there_is_stuck():

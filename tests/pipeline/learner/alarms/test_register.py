@@ -11,7 +11,7 @@ from support.delivery import PATIENCE, Bench, frame, noise, until
 from koopstream.clients.requests import fetch_excerpt
 from koopstream.wire import codec
 from koopstream.wire.alarms import AlarmBody
-from koopstream.wire.events import AlarmState, Excerpt
+from koopstream.wire.events import AlarmState
 from pipeline.learner.alarms import register
 
 ROWS = noise(20)
@@ -135,8 +135,6 @@ def test_an_excerpt_is_replaced_and_outlives_a_restart(site, tmp_path):
         assert fetch_excerpt(site.address, "pump", "two", **options) is None
         feed = site.feed("alarm_state")
         assert [type(event) for event in listing(feed)] == [AlarmState]
-        feed.request_excerpt("pump", "one")
-        assert [type(event) for event in until(lambda: feed.poll(0.02))] == [Excerpt]
 
 
 def test_on_a_full_disk_an_alarm_is_shown_but_confirmed_only_once_it_is_written(site, tmp_path, monkeypatch):

@@ -41,8 +41,8 @@ class StreamAlarm(AlarmBody):
 
 
 def most_severe_first(alarms: Iterable[StreamAlarm]) -> list[StreamAlarm]:
-    """Among equally severe alarms, the newest comes first."""
-    return sorted(alarms, key=lambda alarm: (alarm.rank, alarm.raised), reverse=True)
+    """Among equally severe alarms, the newest comes first, except that a `change` is often a mere symptom."""
+    return sorted(alarms, key=lambda alarm: (alarm.rank, alarm.kind != "change", alarm.raised), reverse=True)
 
 
 class AlarmLog:

@@ -132,3 +132,8 @@ def test_memory_is_bounded_in_streams_and_in_alarms(monkeypatch):
     pump = store.streams["pump"]
     assert set(store.streams) == {"s98", "s99", "pump"}
     assert (len(pump.alarms), pump.alarm_counts) == (alarm_log.MOST_CLEARED, {"other": 100})
+
+
+def test_an_oscillation_is_shown_before_the_later_change_that_it_causes():
+    store = folded((0, alarm(id="a", kind="oscillation")), (5, alarm(id="b", kind="change", raised=NOW + 5)))
+    assert [each.id for each in store.active_alarms()] == ["a", "b"]

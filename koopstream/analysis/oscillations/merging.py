@@ -66,6 +66,9 @@ def brought_up_to_date(
 
     `is_single` tells whether a pole of that window is one tone, and not several that beat.
     """
+    # A slower octave's window reaches further back, so it sees a drifting tone at an earlier frequency.
+    tones = [tone for tone in latest if abs(tone.damping) < _SUSTAINED and is_single(tone)]
+    latest = [pole for pole in latest if not any(_is_earlier_view(pole, tone, weights) for tone in tones)]
     poles = list(long)
     for new in latest:
         # The window resolves less than the long memory, so one of its poles may stand for several.
@@ -86,12 +89,17 @@ def brought_up_to_date(
                 poles[near[0]] = new
             elif _power(new, weights) > 4 * _power(old, weights):
                 poles[near[0]] = replace(old, shape=new.shape)
-    for tone in latest:
+    for tone in tones:
         # A tone that has drifted leaves a trail in the long memory, which is not a group of oscillations.
         trail = [old for old in poles if _may_be_trail(old, tone, latest, weights)]
-        if any(_apart(old, tone) > 0.003 for old in trail) and abs(tone.damping) < _SUSTAINED and is_single(tone):
+        if any(_apart(old, tone) > 0.003 for old in trail):
             poles = [old for old in poles if old not in trail] + [tone]
     return poles
+
+
+def _is_earlier_view(pole: Pole, tone: Pole, weights: Array) -> bool:
+    """Two such oscillations at once would beat, which a single tone does not."""
+    return pole.level > tone.level and _apart(pole, tone) < 0.1 and _may_be_trail(pole, tone, [tone], weights)
 
 
 def _may_be_trail(old: Pole, tone: Pole, latest: Sequence[Pole], weights: Array) -> bool:

@@ -169,6 +169,13 @@ def test_a_drifting_tone_is_one_row_at_its_present_frequency():
     assert only.frequency_hz == pytest.approx(0.055, rel=0.015)
 
 
+def test_a_tone_that_drifts_across_the_border_of_two_octaves_is_one_row():
+    index = np.arange(12_000)
+    rows = np.sin(2 * np.pi * index * (0.04 + 0.005 * index / 12_000))
+    (only,) = found(rows + 0.2 * np.random.default_rng(0).normal(size=12_000))
+    assert only.frequency_hz == pytest.approx(0.05, rel=0.03)
+
+
 def test_after_a_change_the_present_damping_is_given():
     rows = mode(np.random.default_rng(0), 0.05, [(0.01, 10_000), (0.1, 6000)]).real
     tracker, _ = track(rows)

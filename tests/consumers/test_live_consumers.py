@@ -128,12 +128,16 @@ def test_the_pmu_recording_shows_forecasts_modes_and_one_active_oscillation_alar
             publisher.flush()
             while not any(report.body["model_pairs"] == publisher.pairs for report in reports.poll(1)):
                 pass
-        record = monitor.until("pmu", lambda record: record["pairs"] == publisher.pairs and record["alarms"])
+
+        def shows_the_event(record):
+            """K's modes are refreshed only once a second, so the first record with all pairs may have older ones."""
+            strongest = next((mode["frequency_hz"] for mode in record["modes"] if mode["frequency_hz"] > 0), 0)
+            return record["pairs"] == publisher.pairs and record["alarms"] and abs(strongest - 1.13) <= 0.02
+
+        record = monitor.until("pmu", shows_the_event)
     first = next(alarm for alarm in monitor.news if alarm.kind == "oscillation")
     assert 45 < first.time < 70 and first.pairs / 30 == pytest.approx(first.time, abs=2)
     assert [alarm["kind"] for alarm in record["active_alarms"]].count("oscillation") == 1
     assert record["oscillations"][0]["frequency_hz"] == pytest.approx(1.13, abs=0.02)
     assert record["scored"] > 2000
     assert 0 < record["mse"] < np.inf
-    strongest = next(mode for mode in record["modes"] if mode["frequency_hz"] > 0)
-    assert strongest["frequency_hz"] == pytest.approx(1.13, abs=0.02)

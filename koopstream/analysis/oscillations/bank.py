@@ -107,13 +107,17 @@ class OctaveBank:
         if not any(poles for _, poles in latest):
             return long
         newest = self.distinct(merging.by_octave(latest))
-        return self.distinct(merging.brought_up_to_date(long, newest, self.weights, self._is_single))
+        return self.distinct(merging.brought_up_to_date(long, newest, self.weights, self._tone_now))
 
-    def _is_single(self, pole: Pole) -> bool:
+    def _tone_now(self, pole: Pole) -> float | None:
+        """The newest frequency near a pole, if the amplitude there is as even as that of a single tone."""
         octave = self.memories[pole.level].octave
         signal = octave.stretch(octave.count, WINDOW).values[:, self.best_column(pole)]
-        amplitude = np.abs(envelope(signal, pole.local_frequency, min(round(4 / pole.local_frequency), WINDOW // 2)))
-        return bool(amplitude.std() < 0.1 * amplitude.mean())
+        swing = envelope(signal, pole.local_frequency, min(round(4 / pole.local_frequency), WINDOW // 2))
+        if not np.abs(swing).std() < 0.1 * np.abs(swing).mean():
+            return None
+        newest = swing[-WINDOW // 8 :]
+        return pole.frequency + math.ldexp(float(np.angle(np.vdot(newest[:-1], newest[1:]))) / math.tau, -pole.level)
 
     def recent_poles(self) -> list[Pole]:
         return self.distinct([pole for memory in self.memories for pole in memory.recent() if pole.at_home])

@@ -60,15 +60,20 @@ def distinct(poles: Sequence[Pole], weights: Array) -> list[Pole]:
 
 
 def brought_up_to_date(
-    long: Sequence[Pole], latest: Sequence[Pole], weights: Array, is_single: Callable[[Pole], bool]
+    long: Sequence[Pole], latest: Sequence[Pole], weights: Array, tone_now: Callable[[Pole], float | None]
 ) -> list[Pole]:
     """The long memory's poles, except where the newest window shows that the plant has changed.
 
-    `is_single` tells whether a pole of that window is one tone, and not several that beat.
+    `tone_now` gives the present frequency near a pole of that window if one tone is there, and None if several beat.
     """
-    # A slower octave's window reaches further back, so it sees a drifting tone at an earlier frequency.
-    tones = [tone for tone in latest if abs(tone.damping) < _SUSTAINED and is_single(tone)]
-    latest = [pole for pole in latest if not any(_is_earlier_view(pole, tone, weights) for tone in tones)]
+    # A drifting tone gives several poles even in one window. The one nearest to its present frequency stands for it.
+    now = {pole: tone_now(pole) for pole in latest if abs(pole.damping) < _SUSTAINED + pole.error}
+    behind = {pole: abs(present / pole.frequency - 1) for pole, present in now.items() if present}
+    tones: list[Pole] = []
+    for tone in sorted(behind, key=behind.__getitem__):
+        if tone in latest:
+            tones.append(tone)
+            latest = [pole for pole in latest if pole in tones or not _is_same_tone(pole, tone, weights)]
     poles = list(long)
     for new in latest:
         # The window resolves less than the long memory, so one of its poles may stand for several.
@@ -97,9 +102,9 @@ def brought_up_to_date(
     return poles
 
 
-def _is_earlier_view(pole: Pole, tone: Pole, weights: Array) -> bool:
+def _is_same_tone(pole: Pole, tone: Pole, weights: Array) -> bool:
     """Two such oscillations at once would beat, which a single tone does not."""
-    return pole.level > tone.level and _apart(pole, tone) < 0.1 and _may_be_trail(pole, tone, [tone], weights)
+    return _apart(pole, tone) < 0.1 and _may_be_trail(pole, tone, [tone], weights)
 
 
 def _may_be_trail(old: Pole, tone: Pole, latest: Sequence[Pole], weights: Array) -> bool:

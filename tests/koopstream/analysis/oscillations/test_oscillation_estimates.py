@@ -169,10 +169,11 @@ def test_a_drifting_tone_is_one_row_at_its_present_frequency():
     assert only.frequency_hz == pytest.approx(0.055, rel=0.015)
 
 
-def test_a_tone_that_drifts_across_the_border_of_two_octaves_is_one_row():
+@pytest.mark.parametrize("seed", range(8))
+def test_a_tone_that_drifts_by_a_quarter_is_one_row(seed):
     index = np.arange(12_000)
     rows = np.sin(2 * np.pi * index * (0.04 + 0.005 * index / 12_000))
-    (only,) = found(rows + 0.2 * np.random.default_rng(0).normal(size=12_000))
+    (only,) = found(rows + 0.2 * np.random.default_rng(seed).normal(size=12_000))
     assert only.frequency_hz == pytest.approx(0.05, rel=0.03)
 
 

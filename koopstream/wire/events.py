@@ -15,7 +15,7 @@ from koopstream.wire.codec import BadMessage, Count, Name, Number, Positive
 from koopstream.wire.messages import Alarm, AlarmPhase, Excerpt, ModelMessage, Report, SamplesMessage
 from koopstream.wire.models import ModelReader
 
-__all__ = ["TO_CLIENT", "Alarm", "AlarmState", "Event", "EventReader", "Excerpt", "Report", "Samples", "Status"]
+__all__ = ["TO_CLIENT", "Alarm", "AlarmState", "Event", "EventReader", "Report", "Samples", "Status"]
 
 LONGEST_NOTE, MOST_WARNINGS = 1000, 20  # characters of a text in a status, and the texts in its `warnings`
 _MOST_CHAINS = 100_000
@@ -85,7 +85,7 @@ class AlarmState:
     excerpt: int = 0  # rises with each excerpt that is posted for it; 0 if there is none
 
 
-Event = Model | Samples | Status | Report | Alarm | AlarmState | Excerpt
+Event = Model | Samples | Status | Report | Alarm | AlarmState
 
 TO_CLIENT: Mapping[str, type[Any]] = {
     "pong": messages.Pong,

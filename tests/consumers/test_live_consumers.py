@@ -141,3 +141,5 @@ def test_the_pmu_recording_shows_forecasts_modes_and_one_active_oscillation_alar
     assert record["oscillations"][0]["frequency_hz"] == pytest.approx(1.13, abs=0.02)
     assert record["scored"] > 2000
     assert 0 < record["mse"] < np.inf
+    strongest = next(mode for mode in record["modes"] if mode["frequency_hz"] > 0)
+    assert strongest["frequency_hz"] == pytest.approx(1.13, abs=0.02)

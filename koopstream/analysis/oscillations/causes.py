@@ -47,7 +47,7 @@ def first_cause(
         appeared = not len(opening) or power[-length:].mean() > _RISE * opening.mean()
     else:
         appeared = rise > 2 or length < len(history)  # only a faint cycle can have gone unseen for so long
-    appeared = appeared and not (calendar and (rise or 0) < _RISE**2 and rise is not None)
+        appeared = appeared and not (calendar and rise < _RISE**2)
     if appeared and pole.damping < 0 and not calendar:
         # The estimate is still rough, so the envelope tells a swing that keeps rising from one that was switched on.
         return "growing" if _keeps_rising(power[-4 * averaged :], averaged) else "appeared"

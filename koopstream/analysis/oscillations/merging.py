@@ -66,14 +66,7 @@ def brought_up_to_date(
 
     `tone_now` gives the present frequency near a pole of that window if one tone is there, and None if several beat.
     """
-    # A drifting tone gives several poles even in one window. The one nearest to its present frequency stands for it.
-    now = {pole: tone_now(pole) for pole in latest if abs(pole.damping) < _SUSTAINED + pole.error}
-    behind = {pole: abs(present / pole.frequency - 1) for pole, present in now.items() if present}
-    tones: list[Pole] = []
-    for tone in sorted(behind, key=behind.__getitem__):
-        if tone in latest:
-            tones.append(tone)
-            latest = [pole for pole in latest if pole in tones or not _is_same_tone(pole, tone, weights)]
+    latest, tones = _one_pole_for_each_tone(latest, weights, tone_now)
     poles = list(long)
     for new in latest:
         # The window resolves less than the long memory, so one of its poles may stand for several.
@@ -100,6 +93,23 @@ def brought_up_to_date(
         if any(_apart(old, tone) > 0.003 for old in trail):
             poles = [old for old in poles if old not in trail] + [tone]
     return poles
+
+
+def _one_pole_for_each_tone(
+    poles: Sequence[Pole], weights: Array, tone_now: Callable[[Pole], float | None]
+) -> tuple[Sequence[Pole], list[Pole]]:
+    """The poles that remain, and those of them that are tones.
+
+    A drifting tone gives several poles even in one window. The one nearest to its present frequency stands for it.
+    """
+    now = {pole: tone_now(pole) for pole in poles if abs(pole.damping) < _SUSTAINED + pole.error}
+    behind = {pole: abs(present / pole.frequency - 1) for pole, present in now.items() if present}
+    tones: list[Pole] = []
+    for tone in sorted(behind, key=behind.__getitem__):
+        if tone in poles:
+            tones.append(tone)
+            poles = [pole for pole in poles if pole in tones or not _is_same_tone(pole, tone, weights)]
+    return poles, tones
 
 
 def _is_same_tone(pole: Pole, tone: Pole, weights: Array) -> bool:

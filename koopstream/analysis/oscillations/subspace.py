@@ -20,6 +20,7 @@ from koopstream.analysis.oscillations.moments import Embedding, Moments
 from koopstream.analysis.oscillations.octaves import HIGHEST, LOWEST, NYQUIST, gain
 from koopstream.learning.arrays import Array, Complex
 
+Z_90 = 1.645  # standard errors to either side in a 90% interval
 _RIDGE = 1e-7  # of each component's variance: it stands in for the noise that a simulated signal lacks
 # Strengths are in units of the strongest canonical variate that chance gives. A state too many does little harm, while
 # one too few distorts the other poles, so states are kept generously and each pole is then tested by itself.
@@ -209,7 +210,7 @@ class _StateModel:
         # Growth that the mode's own power does not show is a fault of the fit, so the interval must reach back to none.
         coherence = 1 / math.sqrt(future_power[0] * past_power[0])
         grown = max(abs(np.vdot(sums[2, 0], with_window[2, 0])) / future_power[0] - 1, 0) / coherence
-        error = max(error, (exponent.real - math.log1p(grown) / 2) / abs(exponent) / 1.645)
+        error = max(error, (exponent.real - math.log1p(grown) / 2) / abs(exponent) / Z_90)
 
         # The past's view of a mode is too small by the same factor as the future's view is too large. The mode also
         # decays across the sample that is left out.

@@ -15,7 +15,7 @@ from koopstream.analysis.oscillations.bank import OctaveBank
 from koopstream.analysis.oscillations.increments import dropped_rows
 from koopstream.analysis.oscillations.oscillation import Oscillation
 from koopstream.analysis.oscillations.peaks import HOP
-from koopstream.analysis.oscillations.subspace import Pole
+from koopstream.analysis.oscillations.subspace import Z_90, Pole
 from koopstream.analysis.oscillations.watch import Change, DampingWatch
 from koopstream.errors import InputError
 from koopstream.ingest.block import Block
@@ -23,7 +23,6 @@ from koopstream.learning.arrays import Array, Mask
 from koopstream.text import frequency_text, is_period
 
 _VERSION = 1
-_Z = 1.645  # standard errors to either side in a 90% interval
 _PIECE_ROWS, _PIECE_VALUES = 1 << 15, 1 << 18
 _YOUNG = 512  # rows
 _SEVERITY: dict[str, Severity] = {"steady": "info", "weak": "warning", "appeared": "warning", "growing": "critical"}
@@ -163,7 +162,7 @@ class OscillationTracker:
         return [self._oscillation(pole, base) for pole, base in zip(poles, bases, strict=True)]
 
     def _oscillation(self, pole: Pole, base: Pole | None = None) -> Oscillation:
-        dt, margin = self.dt or 1, _Z * pole.error
+        dt, margin = self.dt or 1, Z_90 * pole.error
         shape = self._bank.in_outputs(pole)
         channel = self._bank.scales.strongest(shape)
         return Oscillation(

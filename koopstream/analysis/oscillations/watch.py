@@ -19,12 +19,12 @@ from koopstream.analysis.oscillations.causes import Cause, first_cause, follows_
 from koopstream.analysis.oscillations.memory import short_estimate
 from koopstream.analysis.oscillations.octaves import WINDOW, band
 from koopstream.analysis.oscillations.peaks import FILLED, HOP, Hint, PeakScreen
-from koopstream.analysis.oscillations.subspace import Pole
+from koopstream.analysis.oscillations.subspace import Z_90, Pole
 
 _LENGTHS = 128, 256, 512, WINDOW
 # The damping must lie a standard errors below the threshold, and b + c / cycles below twice the threshold. The first
 # makes it the end of the 90% interval. The second is there because a healthy plant is tested again and again.
-_TO_RAISE = 1.645, 5.6, 60.0
+_TO_RAISE = Z_90, 5.6, 60.0
 # A peak at several times its usual power is evidence of a change in itself, so the estimate need add less.
 _RISE, _TO_RAISE_AFTER_A_RISE = 9.0, (0.5, 2.0, 25.0)
 _TO_CLEAR = {128: 3.5, 256: 3.0, 512: 2.6, WINDOW: 2.3}  # standard errors above the threshold, by length of window
@@ -190,7 +190,7 @@ class DampingWatch:
 
     def _is_notable(self, pole: Pole, rise: float | None) -> bool:
         """Whether to announce it. A cycle of the calendar is forced, so it need only not be surely damped."""
-        forced = follows_the_calendar(pole, self.dt) and pole.damping - _TO_RAISE[0] * pole.error < self._threshold
+        forced = follows_the_calendar(pole, self.dt) and pole.damping - Z_90 * pole.error < self._threshold
         return (forced and pole.strength > _STRENGTH and pole.error < self._threshold) or self._is_weak(pole, rise)
 
     def _try_to_raise(
